@@ -1,0 +1,42 @@
+/* All that the C knows about x86-64. */
+#pragma once
+
+#ifndef __x86_64__
+#error "wpp supports x86-64 only"
+#endif
+
+#include <stddef.h>
+#include <stdint.h>
+
+#define ARCH_PAGE_SIZE 4096UL
+
+/* Processes */
+
+#define ARCH_AUDIT 0xc000003eU
+#define ARCH_SYSCALL_SIZE 2
+
+/* Fields of struct user_regs_struct. */
+#define REG_PC(r) ((r).rip)
+#define REG_SP(r) ((r).rsp)
+#define REG_RESULT(r) ((r).rax)
+#define REG_NEXT_CALL(r) ((r).rax)
+#define REG_CURRENT_CALL(r) ((r).orig_rax)
+#define REG_FUNCTION_ARGUMENT(r) ((r).rdi)
+#define REG_CALL_ARGUMENTS(r) {&(r).rdi, &(r).rsi, &(r).rdx, &(r).r10, &(r).r8, &(r).r9}
+/* The program's trap, direction and alignment flags must not apply to injected code. */
+#define REG_CALM_FLAGS(r) ((r).eflags &= ~0x40500ULL)
+
+#define ARCH_ENTRY_POINT __attribute__((force_align_arg_pointer, noreturn, used))
+
+static inline __attribute__((always_inline)) long raw_syscall(long number, long a, long b, long c, long d,
+                                                              long e, long f)
+{
+    register long r10 __asm__("r10") = d, r8 __asm__("r8") = e, r9 __asm__("r9") = f;
+    __asm__ volatile("syscall"
+                     : "+a"(number)
+                     : "D"(a), "S"(b), "d"(c), "r"(r10), "r"(r8), "r"(r9)
+                     : "rcx", "r11", "memory");
+    return number;
+}
+
+/* Storage */

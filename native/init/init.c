@@ -1,0 +1,97 @@
+/*
+ * The parent of a job, and PID 1 of its namespace. It reaps, tells the supervisor what became of its
+ * children, passes signals on, and ends the job if the supervisor goes. It starts with all signals blocked.
+ */
+#include <asm/signal.h>
+#include <asm/unistd.h>
+#include <linux/errno.h>
+#include <linux/poll.h>
+#include <linux/wait.h>
+
+#include "arch.h"
+#include "init/protocol.h"
+
+#define CALL(name, a, b, c, d) raw_syscall(__NR_##name, (long)(a), (long)(b), (long)(c), (long)(d), 0, 0)
+
+/* Outside a PID namespace nothing but the list of children says what belongs to the job. */
+static void kill_children(void)
+{
+    char text[512];
+    long fd = CALL(open, "/proc/thread-self/children", 0, 0, 0);
+    long length = CALL(read, fd, text, sizeof text, 0), pid = 0;
+    for (long i = 0; i < length; i++) {
+        if (text[i] != ' ') {
+            pid = pid * 10 + text[i] - '0';
+        } else if (pid) {
+            CALL(kill, pid, SIGKILL, 0, 0);
+            pid = 0;
+        }
+    }
+    CALL(close, fd, 0, 0, 0);
+}
+
+/* The store's lock is held until this returns, so that no restore meets what is left of the job. */
+static void end_job(void)
+{
+    do {
+        if (CALL(getpid, 0, 0, 0, 0) == 1)
+            CALL(kill, -1, SIGKILL, 0, 0);
+        else
+            kill_children();
+    } while (CALL(wait4, -1, 0, __WALL, 0) != -ECHILD);
+}
+
+/* Returns whether any child is left. */
+static int reap(void)
+{
+    for (;;) {
+        struct init_message report = {0, 0};
+        report.pid = CALL(wait4, -1, &report.value, WNOHANG | WUNTRACED | WCONTINUED | __WALL, 0);
+        if (report.pid <= 0)
+            return report.pid != -ECHILD;
+        CALL(write, INIT_CHANNEL_FD, &report, sizeof report, 0);
+    }
+}
+
+/*
+ * Init shares the supervisor's process group. If the signal is pending here as well, then it went to the
+ * whole group, and a process that is still in that group has its copy already.
+ */
+static void pass_on(const struct init_message *order)
+{
+    uint64_t set = 1UL << (order->value - 1);
+    long no_wait[2] = {0, 0};
+    int to_group = CALL(rt_sigtimedwait, &set, 0, no_wait, sizeof set) == order->value;
+    if (!to_group || CALL(getpgid, order->pid, 0, 0, 0) != CALL(getpgid, 0, 0, 0, 0))
+        CALL(kill, order->pid, order->value, 0, 0);
+}
+
+ARCH_ENTRY_POINT void _start(void)
+{
+    uint64_t child_signal = 1UL << (SIGCHLD - 1);
+    struct init_message order;
+    char info[128];
+
+    /* The supervisor answers once the job's processes exist. */
+    order.pid = order.value = 0;
+    CALL(write, INIT_CHANNEL_FD, &order, sizeof order, 0);
+    long running = CALL(read, INIT_CHANNEL_FD, &order, sizeof order, 0) == sizeof order;
+    struct pollfd watched[2] = {
+        {INIT_CHANNEL_FD, POLLIN, 0},
+        {CALL(signalfd4, -1, &child_signal, sizeof child_signal, 0), POLLIN, 0},
+    };
+    while (running && reap()) {
+        if (CALL(poll, watched, 2, -1, 0) <= 0)
+            continue;
+        if (watched[1].revents)
+            CALL(read, watched[1].fd, info, sizeof info, 0);
+        if (watched[0].revents) {
+            running = CALL(read, INIT_CHANNEL_FD, &order, sizeof order, 0) == sizeof order;
+            if (running)
+                pass_on(&order);
+        }
+    }
+    end_job();
+    for (;;)
+        CALL(exit_group, 0, 0, 0, 0);
+}

@@ -1,0 +1,13 @@
+/* What init and the supervisor agree on. The other end is wpp_user/linux/namespaces.py. */
+#pragma once
+
+#include <stdint.h>
+
+#define INIT_CHANNEL_FD 0
+#define INIT_LOCK_FD 1
+
+/* From init: a child and its wait status. To init: a process and the signal to pass on to it. */
+struct init_message {
+    int32_t pid;
+    int32_t value;
+};

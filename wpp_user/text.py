@@ -1,0 +1,26 @@
+"""Values as people read them."""
+
+from __future__ import annotations
+
+import os
+
+
+def shown(raw: bytes | str) -> str:
+    """A path, name or foreign message as one line that cannot steer a terminal."""
+    text = os.fsencode(raw).decode(errors="backslashreplace")
+    return "".join(char if char.isprintable() else char.encode("unicode_escape").decode() for char in text)
+
+
+def size(count: float) -> str:
+    for unit in ("B", "KiB", "MiB", "GiB"):
+        if count < 1024:
+            return f"{count:.0f} {unit}" if unit == "B" or count >= 100 else f"{count:.3g} {unit}"
+        count /= 1024
+    return f"{count:.2f} TiB"
+
+
+def duration(seconds: float) -> str:
+    for unit, length, least in (("d", 86400, 2), ("h", 3600, 2), ("min", 60, 2), ("s", 1, 1)):
+        if seconds >= length * least:
+            return f"{seconds / length:.3g} {unit}"
+    return f"{seconds * 1000:.1f} ms" if seconds < 0.1 else f"{seconds * 1000:.0f} ms"
