@@ -1,6 +1,5 @@
 """Drives the real commands, as a user would, in a directory of their own."""
 
-import os
 import re
 import shutil
 import subprocess
