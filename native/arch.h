@@ -13,7 +13,6 @@
 /* Processes */
 
 #define ARCH_AUDIT 0xc000003eU
-#define ARCH_SYSCALL_SIZE 2
 
 /* Fields of struct user_regs_struct. */
 #define REG_PC(r) ((r).rip)
@@ -37,6 +36,11 @@ static inline __attribute__((always_inline)) long raw_syscall(long number, long 
                      : "D"(a), "S"(b), "d"(c), "r"(r10), "r"(r8), "r"(r9)
                      : "rcx", "r11", "memory");
     return number;
+}
+
+static inline void arch_identify(uint32_t leaf, uint32_t subleaf, uint32_t words[4])
+{
+    __asm__("cpuid" : "=a"(words[0]), "=b"(words[1]), "=c"(words[2]), "=d"(words[3]) : "a"(leaf), "c"(subleaf));
 }
 
 /* Storage */

@@ -1,0 +1,140 @@
+/* What Python sees of the process side. Functions return 0 or a count, and minus errno on failure. */
+#pragma once
+
+#include <stdint.h>
+
+/* Tracing. Only the thread that called tracer_open may use these. */
+
+#define EVENT_MMAP 1
+#define EVENT_MUNMAP 2
+#define EVENT_BRK 3
+#define EVENT_MREMAP 4
+#define EVENT_MPROTECT 5
+#define EVENT_MADVISE 6
+#define EVENT_RARE_CALL 7      /* It changed regions in a way that only smaps can tell. */
+#define EVENT_MAPPING_POLICY 8 /* It changed what later mappings will look like. */
+#define EVENT_EXEC 9
+#define EVENT_GONE 10        /* A process or a child ended; result is its wait status. */
+#define EVENT_SIGNAL 11      /* A thread is parked with a signal from outside the job, which is the result. */
+#define EVENT_USERFAULTFD 12 /* A thread is parked on its way to make a userfaultfd of its own. */
+
+struct tracer_event {
+    int32_t kind;
+    int32_t pid;
+    int32_t tid;
+    int64_t result;
+    uint64_t arguments[6];
+};
+
+#define THREAD_UNKNOWN 0
+#define THREAD_RUNNING 1
+#define THREAD_HELD 2
+#define THREAD_HELD_STOPPED 3 /* Held, and stopped by a signal as well. */
+
+/* With `intercept`, threads stay attached when they are released. SIGCHLD must be blocked. */
+int tracer_open(int intercept);
+/* Signals from outside: those in `parked` wait for tracer_unpark, those in `dropped` are discarded. */
+void tracer_watch_signals(uint64_t parked, uint64_t dropped, int visible_init);
+int tracer_attach(int tid);
+/* Serves stops until an fd is readable, Python is needed or time is up. Returns a bit per readable fd. */
+int tracer_serve(const int *fds, int count, int64_t timeout_us);
+int tracer_take_events(struct tracer_event *events, int capacity);
+void tracer_unpark(int tid);
+
+int tracer_interrupt(int tid);
+/* Returns how many interrupted threads are still not held. */
+int tracer_await_holds(int64_t timeout_us);
+int tracer_state(int tid);
+void tracer_release(int tid, int for_good);
+/* The call that restart_syscall stands for in a thread at `pc`, or -1 if it was never seen. */
+long tracer_restarted_call(int tid, uint64_t pc);
+void tracer_note_restarted_call(int tid, uint64_t pc, long number);
+
+/* Injection into held threads. The caller saves and restores registers and the signal mask. */
+
+struct injected_call {
+    uint64_t gadget; /* The address of a system call instruction. */
+    int64_t number;
+    int64_t arguments[6];
+    int32_t interrupt; /* Break the call off as soon as it waits. */
+    int32_t child;     /* Out: the thread or process that it made, held. */
+    int64_t result;    /* Out. */
+};
+
+int tracer_call(int tid, struct injected_call *call);
+int tracer_start_batch(int tid, uint64_t entry, uint64_t batch);
+int tracer_finish_batch(int tid, uint64_t batch);
+/* Brings the thread to the kind of stop from which the kernel restarts an interrupted call. */
+int tracer_settle(int tid);
+
+/* The job's seccomp filter, as struct sock_filter[]. Returns its size in bytes. */
+int filter_build(void *program, int capacity, int intercept, int deny_io_uring);
+
+/* Starting init, and under it the program. */
+
+#define SPAWN_IDS 1
+#define SPAWN_MOUNTS 2
+#define SPAWN_CLOCKS 3
+#define SPAWN_INIT 4
+#define SPAWN_FILTER 5
+#define SPAWN_EXEC 6
+
+struct spawn_request {
+    uint64_t namespaces; /* CLONE_NEW* */
+    const char *uid_map;
+    const char *gid_map;
+    const char *clock_offsets;
+    const char *init_path;
+    int channel_fd;
+    int lock_fd;
+    int report_fd;  /* Gets {step, errno} on failure. The program waits for a byte on it. */
+    int lowest_pid; /* Without a PID namespace: the least ID that the program should get. */
+    /* Without a program, init keeps its capabilities for a restore. */
+    const char *path;
+    char **argv;
+    char **envp;
+    uint64_t signal_mask;
+    uint64_t ignored_signals;
+    void *filter;
+    int filter_size;
+};
+
+int spawn_init(const struct spawn_request *request);
+
+/* Which pages exist, and which were written. */
+
+#define SCAN_IOCTL 1   /* PAGEMAP_SCAN; else pagemap is read. */
+#define SCAN_PROTECT 2 /* Write-protect what is reported. */
+#define SCAN_SOFT_DIRTY 4
+#define SCAN_GUARDS 8 /* The kernel can tell guard pages from swapped ones. */
+
+struct scan_range {
+    uint64_t start;
+    uint64_t end;
+    uint32_t file;    /* A private file mapping, where only copied pages count. */
+    uint32_t tracked; /* Else every page counts as written. */
+};
+
+struct page_run {
+    uint64_t start;
+    uint64_t end;
+    uint64_t written;
+};
+
+struct run_list {
+    struct page_run *runs;
+    uint64_t count;
+    uint64_t capacity;
+};
+
+int scan_pages(int pagemap_fd, int flags, const struct scan_range *ranges, int count, struct run_list *pages,
+               struct run_list *guards);
+/* Marks each range of which some part is not registered with a userfaultfd. */
+int scan_unregistered(int pagemap_fd, const struct scan_range *ranges, int count, uint8_t *unregistered);
+/* Returns the SCAN_IOCTL and SCAN_GUARDS that this kernel has. */
+int scan_features(int pagemap_fd);
+
+/* For calls that Python's library lacks. */
+long local_syscall(long number, long a, long b, long c, long d, long e, long f);
+long memory_transfer(int pid, uint64_t address, void *bytes, uint64_t size, int write);
+void cpu_identify(uint32_t leaf, uint32_t subleaf, uint32_t *words);

@@ -1,0 +1,82 @@
+/* The seccomp filter that chooses which calls stop. A stop carries the kind of event that it will post. */
+#include <linux/filter.h>
+#include <linux/seccomp.h>
+#include <string.h>
+#include <sys/mman.h>
+
+#include "tracer/internal.h"
+
+#define PRCTL_SET_MEMORY_MERGE 67
+
+#define ALLOW SECCOMP_RET_ALLOW
+#define STOP(kind) (SECCOMP_RET_TRACE | (kind))
+#define RETURN(action) BPF_STMT(BPF_RET | BPF_K, action)
+#define LOAD(field) BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(struct seccomp_data, field))
+#define UNLESS(test, value, skip) BPF_JUMP(BPF_JMP | (test) | BPF_K, value, 0, skip)
+#define WHEN(value, action) UNLESS(BPF_JEQ, value, 1), RETURN(action)
+
+static const struct sock_filter preamble[] = {
+    LOAD(arch),
+    BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, ARCH_AUDIT, 1, 0),
+    RETURN(ALLOW),
+    LOAD(nr),
+};
+
+static const struct sock_filter no_io_uring[] = {
+    WHEN(CALL_IO_URING_SETUP, SECCOMP_RET_ERRNO | ENOSYS),
+};
+
+static const struct sock_filter mapping_calls[] = {
+    WHEN(SYS_mmap, STOP(EVENT_MMAP)),
+    WHEN(SYS_munmap, STOP(EVENT_MUNMAP)),
+    WHEN(SYS_brk, STOP(EVENT_BRK)),
+    WHEN(SYS_mremap, STOP(EVENT_MREMAP)),
+    WHEN(SYS_mprotect, STOP(EVENT_MPROTECT)),
+    WHEN(SYS_mlock, STOP(EVENT_RARE_CALL)),
+    WHEN(SYS_mlock2, STOP(EVENT_RARE_CALL)),
+    WHEN(SYS_munlock, STOP(EVENT_RARE_CALL)),
+    WHEN(SYS_munlockall, STOP(EVENT_RARE_CALL)),
+    WHEN(SYS_shmat, STOP(EVENT_RARE_CALL)),
+    WHEN(SYS_shmdt, STOP(EVENT_RARE_CALL)),
+    WHEN(SYS_remap_file_pages, STOP(EVENT_RARE_CALL)),
+    WHEN(SYS_pkey_mprotect, STOP(EVENT_RARE_CALL)),
+    WHEN(SYS_io_setup, STOP(EVENT_RARE_CALL)),
+    WHEN(SYS_io_destroy, STOP(EVENT_RARE_CALL)),
+    WHEN(CALL_MSEAL, STOP(EVENT_RARE_CALL)),
+    WHEN(CALL_MAP_SHADOW_STACK, STOP(EVENT_RARE_CALL)),
+    WHEN(CALL_PROCESS_MADVISE, STOP(EVENT_RARE_CALL)),
+    WHEN(SYS_mlockall, STOP(EVENT_MAPPING_POLICY)),
+    WHEN(SYS_userfaultfd, STOP(EVENT_USERFAULTFD)),
+
+    UNLESS(BPF_JEQ, SYS_prctl, 4),
+    LOAD(args[0]),
+    WHEN(PRCTL_SET_MEMORY_MERGE, STOP(EVENT_MAPPING_POLICY)),
+    RETURN(ALLOW),
+
+    /* Allocators give pages back all the time; only advice that sets a flag is worth a stop. */
+    UNLESS(BPF_JEQ, SYS_madvise, 12),
+    LOAD(args[2]),
+    WHEN(MADV_WILLNEED, ALLOW),
+    WHEN(MADV_DONTNEED, ALLOW),
+    WHEN(MADV_FREE, ALLOW),
+    WHEN(MADV_REMOVE, ALLOW),
+    UNLESS(BPF_JGT, MADV_KEEPONFORK, 1),
+    RETURN(ALLOW),
+    RETURN(STOP(EVENT_MADVISE)),
+};
+
+static const struct sock_filter the_rest[] = {RETURN(ALLOW)};
+
+int filter_build(void *program, int capacity, int intercept, int deny_io_uring)
+{
+    char *end = program;
+    if ((size_t)capacity < sizeof preamble + sizeof no_io_uring + sizeof mapping_calls + sizeof the_rest)
+        return -ENOSPC;
+    if (!intercept && !deny_io_uring)
+        return 0;
+    end = mempcpy(end, preamble, sizeof preamble);
+    end = mempcpy(end, no_io_uring, deny_io_uring ? sizeof no_io_uring : 0);
+    end = mempcpy(end, mapping_calls, intercept ? sizeof mapping_calls : 0);
+    end = mempcpy(end, the_rest, sizeof the_rest);
+    return end - (char *)program;
+}

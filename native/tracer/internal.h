@@ -1,0 +1,75 @@
+/* Shared between the files of the tracer. */
+#pragma once
+
+#include <errno.h>
+#include <stdbool.h>
+#include <sys/ptrace.h>
+#include <sys/syscall.h>
+#include <sys/user.h>
+#include <sys/wait.h>
+#include <time.h>
+#include <unistd.h>
+
+#include "arch.h"
+#include "tracer/api.h"
+
+#define SYSCALL_STOP (SIGTRAP | 0x80)
+
+/* Newer than some headers; the same on every architecture. */
+#define CALL_IO_URING_SETUP 425
+#define CALL_PIDFD_OPEN 434
+#define CALL_CLONE3 435
+#define CALL_CLOSE_RANGE 436
+#define CALL_PIDFD_GETFD 438
+#define CALL_PROCESS_MADVISE 440
+#define CALL_EPOLL_PWAIT2 441
+#define CALL_MAP_SHADOW_STACK 453
+#define CALL_MSEAL 462
+
+/* A wait with a timeout that the kernel can only start again from the beginning. */
+struct timed_wait {
+    uint64_t pc;
+    int64_t since_us;
+    uint64_t cpu_ns, slices; /* The scheduler's counts when the thread was let go. */
+};
+
+struct thread {
+    struct thread *next;
+    pid_t tid, pid; /* pid is 0 until it is needed. */
+    bool attached;
+    bool wanted;    /* To be held at the next chance. */
+    bool held;      /* In a ptrace stop that only Python ends. */
+    bool settled;   /* Its last stop was PTRACE_EVENT_STOP. */
+    bool stopped;   /* Its process is stopped by a signal. */
+    bool injecting; /* Its stops are left in `status` for the injector. */
+    bool parked;
+    int parked_signal;
+    int status;
+    struct tracer_event call; /* The mapping call that it is in, if kind is not 0. */
+    uint64_t restarted_pc;
+    long restarted_call;
+    struct timed_wait wait;
+};
+
+static inline int64_t now_us(void)
+{
+    struct timespec now;
+    clock_gettime(CLOCK_MONOTONIC, &now);
+    return now.tv_sec * 1000000 + now.tv_nsec / 1000;
+}
+
+/* threads.c */
+struct thread *thread_find(pid_t tid);
+struct thread *thread_get(pid_t tid);
+void thread_forget(pid_t tid);
+pid_t thread_process(struct thread *thread);
+int read_proc(pid_t tid, const char *name, char *text, size_t size);
+
+/* stops.c */
+extern bool hold_newcomers;
+/* Handles the stops that have happened; if there are none, waits for one until the deadline (-1: never). */
+void serve_stops(int64_t deadline_us);
+
+/* interrupted.c */
+void mend_interrupted_call(struct thread *thread);
+void note_release(struct thread *thread);

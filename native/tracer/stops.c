@@ -1,0 +1,354 @@
+/* Answers ptrace stops, so that a traced job runs as if it were not, and holds threads when asked. */
+#include <poll.h>
+#include <sched.h>
+#include <signal.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/signalfd.h>
+
+#include "tracer/internal.h"
+
+#define OPTIONS                                                                                              \
+    (PTRACE_O_TRACESYSGOOD | PTRACE_O_TRACEFORK | PTRACE_O_TRACEVFORK | PTRACE_O_TRACECLONE |                \
+     PTRACE_O_TRACEEXEC | PTRACE_O_TRACESECCOMP | PTRACE_O_EXITKILL)
+#define BATCH 256
+#define MOST_FDS 30
+/* Waking from sleep costs more than most mapping calls take, so the tracer stays up this long after one. */
+#define LINGER_US 60
+
+bool hold_newcomers;
+
+static bool intercepting, python_needed;
+static int child_signals = -1, unheld;
+static uint64_t parked_signals, dropped_signals;
+static pid_t init_pid;
+static int64_t linger_until;
+static struct {
+    struct tracer_event *events;
+    int count, taken, capacity;
+} mailbox;
+
+static void post(const struct tracer_event *event)
+{
+    while (mailbox.count == mailbox.capacity) {
+        void *larger = realloc(mailbox.events, (mailbox.capacity + BATCH) * sizeof *event);
+        if (!larger) {
+            usleep(10000);
+            continue;
+        }
+        mailbox.events = larger;
+        mailbox.capacity += BATCH;
+    }
+    mailbox.events[mailbox.count++] = *event;
+    python_needed |= event->kind >= EVENT_GONE || mailbox.count >= BATCH;
+}
+
+int tracer_take_events(struct tracer_event *events, int capacity)
+{
+    int count = mailbox.count - mailbox.taken < capacity ? mailbox.count - mailbox.taken : capacity;
+    if (count)
+        memcpy(events, mailbox.events + mailbox.taken, count * sizeof *events);
+    mailbox.taken += count;
+    if (mailbox.taken == mailbox.count)
+        mailbox.taken = mailbox.count = python_needed = 0;
+    return count;
+}
+
+static void set_wanted(struct thread *thread, bool wanted)
+{
+    unheld += wanted - thread->wanted;
+    thread->wanted = wanted;
+}
+
+static void detach(struct thread *thread, long signal)
+{
+    /* This fails only for a thread that was killed, and its end is still to be collected. */
+    thread->attached = ptrace(PTRACE_DETACH, thread->tid, 0, signal) != 0;
+}
+
+static void resume(struct thread *thread, long signal)
+{
+    note_release(thread);
+    /* Any stop uses up a pending interrupt. */
+    if (thread->wanted)
+        ptrace(PTRACE_INTERRUPT, thread->tid, 0, 0);
+    if (!intercepting && !thread->wanted)
+        detach(thread, signal);
+    else if (thread->settled && thread->stopped)
+        ptrace(PTRACE_LISTEN, thread->tid, 0, 0);
+    else
+        ptrace(thread->call.kind ? PTRACE_SYSCALL : PTRACE_CONT, thread->tid, 0, signal);
+}
+
+static void park(struct thread *thread, int kind, int signal)
+{
+    thread->parked = true;
+    thread->parked_signal = signal;
+    post(&(struct tracer_event){kind, thread_process(thread), thread->tid, signal, {0}});
+}
+
+static bool among(uint64_t set, int signal)
+{
+    return signal && (set >> (signal - 1) & 1);
+}
+
+void tracer_unpark(int tid)
+{
+    struct thread *thread = thread_find(tid);
+    if (!thread || !thread->parked)
+        return;
+    thread->parked = false;
+    resume(thread, among(dropped_signals, thread->parked_signal) ? 0 : thread->parked_signal);
+}
+
+static bool came_from_outside(struct thread *thread)
+{
+    siginfo_t info;
+    if (ptrace(PTRACE_GETSIGINFO, thread->tid, 0, &info) || info.si_code != SI_USER)
+        return false;
+    /* In a PID namespace, a sender outside has no ID. */
+    return init_pid ? info.si_pid != init_pid && !thread_find(info.si_pid) : !info.si_pid;
+}
+
+static void on_signal(struct thread *thread, int signal)
+{
+    mend_interrupted_call(thread);
+    if (!among(parked_signals | dropped_signals, signal) || !came_from_outside(thread))
+        resume(thread, signal);
+    else if (among(dropped_signals, signal))
+        resume(thread, 0);
+    else if (thread->wanted)
+        resume(thread, signal);
+    else
+        park(thread, EVENT_SIGNAL, signal);
+}
+
+static void on_call_entry(struct thread *thread)
+{
+    struct __ptrace_syscall_info info;
+    thread->wait.pc = 0;
+    if (intercepting && ptrace(PTRACE_GET_SYSCALL_INFO, thread->tid, sizeof info, &info) > 0) {
+        struct tracer_event call = {info.seccomp.ret_data, thread_process(thread), thread->tid, 0, {0}};
+        memcpy(call.arguments, info.seccomp.args, sizeof call.arguments);
+        /* munmap counts from its start: another thread may be given the range before it returns. */
+        if (call.kind == EVENT_MUNMAP)
+            post(&call);
+        else if (call.kind > 0 && call.kind <= EVENT_MAPPING_POLICY)
+            thread->call = call;
+        else if (call.kind == EVENT_USERFAULTFD && !thread->wanted)
+            return park(thread, EVENT_USERFAULTFD, 0);
+        linger_until = now_us() + LINGER_US;
+    }
+    resume(thread, 0);
+}
+
+static void on_call_exit(struct thread *thread)
+{
+    struct user_regs_struct registers;
+    if (thread->call.kind && !ptrace(PTRACE_GETREGS, thread->tid, 0, &registers)) {
+        thread->call.result = REG_RESULT(registers);
+        post(&thread->call);
+    }
+    thread->call.kind = 0;
+    linger_until = now_us() + LINGER_US;
+    resume(thread, 0);
+}
+
+static void forget(pid_t tid)
+{
+    struct thread *thread = thread_find(tid);
+    if (thread)
+        set_wanted(thread, false);
+    thread_forget(tid);
+}
+
+/* A thread that calls execve takes over the ID of its process. */
+static void on_exec(struct thread *thread)
+{
+    unsigned long former;
+    if (!ptrace(PTRACE_GETEVENTMSG, thread->tid, 0, &former) && (pid_t)former != thread->tid)
+        forget(former);
+    thread->call.kind = 0;
+    thread->held = thread->parked = false;
+    post(&(struct tracer_event){EVENT_EXEC, thread->tid, thread->tid, 0, {0}});
+    resume(thread, 0);
+}
+
+static void on_status(pid_t tid, int status)
+{
+    struct thread *thread = thread_find(tid);
+    if (!WIFSTOPPED(status)) {
+        if (!thread || !thread->pid || thread->pid == tid)
+            post(&(struct tracer_event){EVENT_GONE, tid, tid, status, {0}});
+        return forget(tid);
+    }
+    if (!thread || !thread->attached) {
+        thread = thread_get(tid);
+        thread->attached = true;
+        set_wanted(thread, hold_newcomers);
+    }
+    int event = status >> 16, signal = WSTOPSIG(status);
+    thread->settled = event == PTRACE_EVENT_STOP;
+    if (thread->settled)
+        thread->stopped = signal != SIGTRAP;
+
+    if (thread->injecting) {
+        thread->status = status;
+        thread->held = true;
+    } else if (thread->settled) {
+        mend_interrupted_call(thread);
+        thread->held = thread->wanted;
+        set_wanted(thread, false);
+        if (!thread->held)
+            resume(thread, 0);
+    } else if (event == PTRACE_EVENT_SECCOMP) {
+        on_call_entry(thread);
+    } else if (event == PTRACE_EVENT_EXEC) {
+        on_exec(thread);
+    } else if (event) {
+        resume(thread, 0);
+    } else if (signal == SYSCALL_STOP) {
+        on_call_exit(thread);
+    } else {
+        on_signal(thread, signal);
+    }
+}
+
+/* Bounded, so that a storm of stops cannot keep a trigger waiting. */
+static int collect(void)
+{
+    int count = 0, status;
+    for (pid_t tid; count < 64 && (tid = waitpid(-1, &status, WNOHANG | __WALL | __WNOTHREAD)) > 0; count++)
+        on_status(tid, status);
+    return count;
+}
+
+/* watched[0] is for SIGCHLD. */
+static void await(struct pollfd *watched, int count, int64_t deadline_us)
+{
+    struct signalfd_siginfo info;
+    int64_t left = deadline_us - now_us();
+    struct timespec timeout = {left > 0 ? left / 1000000 : 0, left > 0 ? left % 1000000 * 1000 : 0};
+    watched[0] = (struct pollfd){child_signals, POLLIN, 0};
+    if (ppoll(watched, count, deadline_us < 0 ? NULL : &timeout, NULL) > 0 && watched[0].revents)
+        (void)!read(child_signals, &info, sizeof info);
+}
+
+static bool collect_or_linger(void)
+{
+    while (!collect()) {
+        if (now_us() >= linger_until)
+            return false;
+        sched_yield();
+    }
+    return true;
+}
+
+void serve_stops(int64_t deadline_us)
+{
+    struct pollfd watched;
+    linger_until = now_us() + LINGER_US;
+    if (deadline_us >= 0 && deadline_us < linger_until)
+        linger_until = deadline_us;
+    if (!collect_or_linger()) {
+        await(&watched, 1, deadline_us);
+        collect();
+    }
+}
+
+int tracer_serve(const int *fds, int count, int64_t timeout_us)
+{
+    struct pollfd watched[MOST_FDS + 1];
+    int64_t deadline = timeout_us < 0 ? -1 : now_us() + timeout_us;
+    if (count > MOST_FDS)
+        return -EINVAL;
+    for (int ready = 0;;) {
+        bool busy = collect_or_linger();
+        if (ready)
+            return ready;
+        for (int i = 0; i < count; i++)
+            watched[i + 1] = (struct pollfd){fds[i], POLLIN, 0};
+        await(watched, count + 1, busy || python_needed ? 0 : deadline);
+        for (int i = 0; i < count; i++)
+            ready |= !!watched[i + 1].revents << i;
+        if (!ready && (python_needed || (deadline >= 0 && now_us() >= deadline)))
+            return 0;
+    }
+}
+
+int tracer_open(int intercept)
+{
+    sigset_t set;
+    sigemptyset(&set);
+    sigaddset(&set, SIGCHLD);
+    intercepting = intercept;
+    child_signals = signalfd(child_signals, &set, SFD_NONBLOCK | SFD_CLOEXEC);
+    return child_signals < 0 ? -errno : 0;
+}
+
+void tracer_watch_signals(uint64_t parked, uint64_t dropped, int visible_init)
+{
+    parked_signals = parked;
+    dropped_signals = dropped;
+    init_pid = visible_init;
+}
+
+int tracer_attach(int tid)
+{
+    struct thread *thread = thread_find(tid);
+    if (thread && thread->attached)
+        return 0;
+    if (ptrace(PTRACE_SEIZE, tid, 0, OPTIONS))
+        return -errno;
+    thread_get(tid)->attached = true;
+    return 0;
+}
+
+int tracer_interrupt(int tid)
+{
+    struct thread *thread = thread_find(tid);
+    if (thread && (thread->held || thread->wanted))
+        return 0;
+    /* A newcomer whose first stop has not been seen is attached already. */
+    if (ptrace(PTRACE_INTERRUPT, tid, 0, 0)) {
+        int error = tracer_attach(tid);
+        if (error || ptrace(PTRACE_INTERRUPT, tid, 0, 0))
+            return error ? error : -errno;
+    }
+    thread = thread_get(tid);
+    thread->attached = true;
+    set_wanted(thread, true);
+    tracer_unpark(tid);
+    return 0;
+}
+
+int tracer_await_holds(int64_t timeout_us)
+{
+    int64_t deadline = now_us() + timeout_us;
+    while (unheld && now_us() < deadline)
+        serve_stops(deadline);
+    return unheld;
+}
+
+int tracer_state(int tid)
+{
+    struct thread *thread = thread_find(tid);
+    if (!thread || !thread->attached)
+        return THREAD_UNKNOWN;
+    return !thread->held ? THREAD_RUNNING : thread->stopped ? THREAD_HELD_STOPPED : THREAD_HELD;
+}
+
+void tracer_release(int tid, int for_good)
+{
+    struct thread *thread = thread_find(tid);
+    if (!thread)
+        return;
+    set_wanted(thread, false);
+    if (!thread->held)
+        return;
+    thread->held = false;
+    if (for_good)
+        detach(thread, 0);
+    else
+        resume(thread, 0);
+}

@@ -1,0 +1,231 @@
+"""System calls made by another process, whose threads are held.
+
+A single call costs two stops, so most are queued and then run in one go by the restorer, which is mapped
+into the process for as long as it is needed. If the process is killed, ProcessLookupError is raised.
+"""
+
+from __future__ import annotations
+
+import errno
+import mmap
+import os
+import struct
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
+
+import wpp_native
+from wpp_native.process import ffi, lib
+from wpp_user.linux import arch, elf, ptrace
+from wpp_user.linux.syscalls import checked, force_memory, read_memory, write_memory
+
+_CALL = struct.Struct("<II7Q")
+_HEADER = struct.Struct("<II")
+_STACK = 512
+_WORD = (1 << 64) - 1
+_NORESERVE, _FIXED, _FIXED_NOREPLACE = 0x4000, 0x10, 0x100000
+ALL_SIGNALS = _WORD
+
+
+class RemoteError(OSError):
+    """A call failed in the other process. `what` says what it was for."""
+
+    def __init__(self, number: int, what: str) -> None:
+        super().__init__(number, os.strerror(number))
+        self.what = what
+
+    def __str__(self) -> str:
+        return f"cannot {self.what}: {self.strerror}"
+
+
+class Buffer:
+    """Memory in the other process, from now until the next run ends. Then `data` is what it held."""
+
+    __slots__ = ("_image", "_offset", "address", "size")
+
+    def __init__(self, image: bytearray, offset: int, size: int, address: int) -> None:
+        self._image, self._offset, self.size, self.address = image, offset, size, address
+
+    @property
+    def data(self) -> bytes:
+        return bytes(self._image[self._offset : self._offset + self.size])
+
+    def unpack(self, layout: str) -> tuple[int, ...]:
+        return struct.unpack_from(layout, self._image, self._offset)
+
+
+class Call:
+    """A queued call. After the run, `result` is what it returned: minus errno if it failed."""
+
+    __slots__ = ("name", "packed", "result", "what")
+
+    def __init__(self, name: str, packed: bytes, what: str) -> None:
+        self.name, self.packed, self.what, self.result = name, packed, what, 0
+
+
+Argument = int | bytes | Buffer
+
+
+@cache
+def _restorer() -> tuple[bytes, int]:
+    with open(os.path.join(os.path.dirname(wpp_native.__file__), "wpp-restorer"), "rb") as file:
+        return elf.code(file.read())
+
+
+class Remote:
+    """Makes calls in one process. Unless `tid` names another of its threads, `self.tid` makes them."""
+
+    def __init__(self, tid: int, gadget: int, start: int = 0, size: int = 0) -> None:
+        self.tid = tid
+        self.gadget = gadget
+        self.start, self.size = start, size
+        self._image = bytearray()
+        self._queues: dict[int, list[Call]] = {}
+
+    def map_restorer(self, size: int, address: int = 0) -> None:
+        flags = mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS | _NORESERVE | (_FIXED_NOREPLACE if address else 0)
+        data, code = mmap.PROT_READ | mmap.PROT_WRITE, mmap.PROT_READ | mmap.PROT_EXEC
+        what = "map the restorer"
+        try:
+            self.start, self.size = self.call("mmap", address, size, data | code, flags, -1, what=what), size
+            write_memory(self.tid, self.start, _restorer()[0])
+        except RemoteError as error:
+            if error.errno not in (errno.EACCES, errno.EPERM):
+                raise
+            # A policy forbids memory that is both writable and executable.
+            self.start, self.size = self.call("mmap", address, size, data, flags, -1, what=what), size
+            self.call("mmap", self.start, arch.PAGE, code, flags & ~_FIXED_NOREPLACE | _FIXED, -1, what=what)
+            force_memory(self.tid, self.start, _restorer()[0])
+
+    def unmap_restorer(self) -> None:
+        if self.size:
+            self.call("munmap", self.start, self.size)
+            self.start = self.size = 0
+
+    def buffer(self, content: bytes | int) -> Buffer:
+        """Holds `content`, or so many zeros."""
+        image = self._image
+        image += bytes(-len(image) % 16)
+        offset = len(image)
+        image += bytes(content)
+        return Buffer(image, offset, len(image) - offset, self.start + arch.PAGE + offset)
+
+    def _words(self, arguments: tuple[Argument, ...]) -> list[int]:
+        words = [
+            value & _WORD
+            if isinstance(value, int)
+            else (value if isinstance(value, Buffer) else self.buffer(value + b"\0")).address
+            for value in arguments
+        ]
+        return words + [0] * (6 - len(words))
+
+    def queue(
+        self, name: str, *arguments: Argument, tid: int = 0, may_fail: bool = False, what: str = ""
+    ) -> Call:
+        """Adds a call to the next run. Bytes go by address, with a NUL after them.
+
+        Unless it `may_fail`, its failure ends the thread's calls and raises "cannot {what}: ...".
+        """
+        packed = _CALL.pack(arch.syscall_number(name), may_fail, *self._words(arguments), 0)
+        call = Call(name, packed, what)
+        self._queues.setdefault(tid or self.tid, []).append(call)
+        return call
+
+    def run(self) -> None:
+        """Runs the queued calls: each thread's in order, the threads side by side."""
+        queues, self._queues = self._queues, {}
+        if not queues:
+            return
+        batches = {}
+        for tid, calls in queues.items():
+            self.buffer(_STACK)
+            batches[tid] = self.buffer(_HEADER.pack(0, len(calls)) + b"".join(call.packed for call in calls))
+        image = self._send()
+        entry = self.start + _restorer()[1]
+        # Whatever happens, no thread is left running.
+        errors = [lib.tracer_start_batch(tid, entry, batch.address) for tid, batch in batches.items()]
+        errors += [lib.tracer_finish_batch(tid, batch.address) for tid, batch in batches.items()]
+        checked(min(errors))
+        image[:] = read_memory(self.tid, self.start + arch.PAGE, len(image))
+        for tid, calls in queues.items():
+            _, made, *results = batches[tid].unpack("<II" + "56xq" * len(calls))
+            for call, result in zip(calls, results, strict=True):
+                call.result = result
+            if made < len(calls):
+                raise RemoteError(-results[made], calls[made].what or f"call {calls[made].name}")
+
+    def _send(self) -> bytearray:
+        image, self._image = self._image, bytearray()
+        if image:
+            if arch.PAGE + len(image) > self.size:
+                raise RemoteError(errno.E2BIG, "fit so many calls into one batch")
+            write_memory(self.tid, self.start + arch.PAGE, image)
+        return image
+
+    def _single(
+        self, name: str, arguments: tuple[Argument, ...], tid: int, interrupt: bool
+    ) -> tuple[int, int]:
+        words = [arch.signed(word) for word in self._words(arguments)]
+        call = ffi.new("struct injected_call *", (self.gadget, arch.syscall_number(name), words, interrupt))
+        assert not self._queues, "queued calls must run first"
+        image = self._send()
+        checked(lib.tracer_call(tid or self.tid, call))
+        if image:
+            image[:] = read_memory(self.tid, self.start + arch.PAGE, len(image))
+        return call.result, call.child
+
+    def call(self, name: str, *arguments: Argument, tid: int = 0, what: str = "") -> int:
+        """Makes one call at once. With only numbers for arguments, it needs no restorer."""
+        result, _ = self._single(name, arguments, tid, False)
+        if -4096 < result < 0:
+            raise RemoteError(-result, what or f"call {name}")
+        return result
+
+    def call_interrupted(self, name: str, *arguments: Argument, tid: int = 0) -> int:
+        """Starts a call that waits and breaks it off. Returns the kernel's own result, such as a restart code."""
+        return self._single(name, arguments, tid, True)[0]
+
+    def clone(self, name: str, *arguments: Argument, what: str) -> tuple[int, int]:
+        """Calls clone or clone3. Returns the ID of the held child, as its parent and as this process see it."""
+        result, child = self._single(name, arguments, 0, False)
+        if result < 0:
+            raise RemoteError(-result, what)
+        return result, child
+
+    def last_call(self, name: str, *arguments: int) -> None:
+        """Makes a call that ends the thread."""
+        with suppress(ProcessLookupError):
+            self._single(name, arguments, 0, False)
+
+    def discard(self) -> None:
+        """Forgets what was queued and not run."""
+        self._queues, self._image = {}, bytearray()
+
+
+def put_back(tid: int, registers: arch.Registers, mask: int) -> None:
+    """Sets a thread to go on with these registers; a call that they are in starts again."""
+    checked(lib.tracer_settle(tid))
+    ptrace.set_registers(tid, registers)
+    ptrace.set_signal_mask(tid, mask)
+
+
+@contextmanager
+def remote_calls(threads: dict[int, tuple[arch.Registers, int]], gadget: int) -> Iterator[Remote]:
+    """Borrows the held threads of a process, given with their registers and signal masks.
+
+    On leaving, the restorer is gone and each thread is as given.
+    """
+    remote = Remote(next(iter(threads)), gadget)
+    try:
+        for tid in threads:
+            ptrace.set_signal_mask(tid, ALL_SIGNALS)
+        yield remote
+    finally:
+        remote.discard()
+        try:
+            with suppress(ProcessLookupError):
+                remote.unmap_restorer()
+        finally:
+            for tid, (registers, mask) in threads.items():
+                with suppress(ProcessLookupError):
+                    put_back(tid, registers, mask)

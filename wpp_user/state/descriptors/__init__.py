@@ -1,0 +1,1 @@
+"""Open files of every kind. `kind` says what a module for a new kind consists of."""
