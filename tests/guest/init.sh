@@ -1,0 +1,26 @@
+#!/bin/sh
+# The guest's first process. It mounts /data, starts the shell that the host talks to, and
+# becomes the init that its arguments name.
+set -e
+export PATH=/opt/wpp/bin:/usr/bin:/usr/sbin HOME=/data LANG=C.UTF-8
+
+mount -t proc proc /proc
+mount -t sysfs sysfs /sys
+mount -t devtmpfs dev /dev
+mkdir -p /dev/shm /dev/pts
+mount -t tmpfs shm /dev/shm
+mount -t devpts devpts /dev/pts
+mount -t tmpfs -o mode=755 run /run
+ip link set lo up
+
+# Nothing reaches the disk unless someone asks for it, so a missing flush shows at the next cut.
+echo 0 > /proc/sys/vm/dirty_writeback_centisecs
+modprobe -a virtio_pci virtio_blk
+mount -t ext4 -o commit=3600 /dev/vda /data
+cd /data
+
+exec 3<> /dev/ttyS1
+stty raw -echo 115200 <&3
+echo up >&3
+dd bs=4096 <&3 | setsid sh >&3 3>&- &  # through a pipe, or the shell would prompt
+exec "$@" 3>&-
