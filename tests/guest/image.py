@@ -47,6 +47,8 @@ class Image:
         self._add_wpp()
         for program in PROGRAMS:
             self.add(program)
+        for source in Path(__file__).with_name("programs").glob("*.c"):
+            self.add_c(source)
 
     def __enter__(self):
         return self
@@ -66,7 +68,7 @@ class Image:
             self._add_libraries([source])
 
     def add_c(self, source, flags=()):
-        """Compile a test program into /usr/bin."""
+        """Compile a test program into /usr/bin. Those in tests/guest/programs are there already."""
         executable = compile_c(source, flags)
         self.add(executable, f"/usr/bin/{executable.name}")
 
