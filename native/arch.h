@@ -44,3 +44,42 @@ static inline void arch_identify(uint32_t leaf, uint32_t subleaf, uint32_t words
 }
 
 /* Storage */
+
+#define ARCH_CACHE_LINE 64UL
+
+static inline int arch_has_crc32c(void)
+{
+    return __builtin_cpu_supports("sse4.2");
+}
+
+/* Only where arch_has_crc32c(). */
+static inline uint64_t arch_crc32c(uint64_t crc, uint64_t word)
+{
+    __asm__("crc32q %1, %0" : "+r"(crc) : "rm"(word));
+    return crc;
+}
+
+/* Whether cache lines can be flushed without waiting for each in turn (CLFLUSHOPT). */
+static inline int arch_has_unordered_flush(void)
+{
+    unsigned a = 0, b, c = 0, d;
+    __asm__("cpuid" : "+a"(a), "=b"(b), "+c"(c), "=d"(d));
+    if (a < 7)
+        return 0;
+    a = 7, c = 0;
+    __asm__("cpuid" : "+a"(a), "=b"(b), "+c"(c), "=d"(d));
+    return b >> 23 & 1;
+}
+
+/* Returns once the bytes have left the CPU's caches. */
+static inline void arch_flush_cache(const char *start, size_t length, int unordered)
+{
+    for (uintptr_t line = (uintptr_t)start & -ARCH_CACHE_LINE; line < (uintptr_t)start + length;
+         line += ARCH_CACHE_LINE) {
+        if (unordered)
+            __asm__ volatile("clflushopt (%0)" : : "r"(line) : "memory");
+        else
+            __asm__ volatile("clflush (%0)" : : "r"(line) : "memory");
+    }
+    __asm__ volatile("mfence" : : : "memory");
+}

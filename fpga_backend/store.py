@@ -1,0 +1,217 @@
+"""Generations on a device: listing, committing and forgetting them."""
+
+from __future__ import annotations
+
+import contextlib
+import time
+from collections.abc import Callable
+
+from fpga_backend.device import Device
+from fpga_backend.errors import BackendError, Damaged, Missing, Refused
+from fpga_backend.format import (
+    MAX_CATALOG,
+    NO_OWNER,
+    SLOT,
+    Blob,
+    Entry,
+    Record,
+    decode_catalog,
+    decode_note,
+    encode_catalog,
+    encode_note,
+    encode_record,
+)
+from fpga_backend.records import Records, read_records
+from fpga_backend.slots import Slots
+from wpp_native.storage import lib
+
+MIN_DEVICE = 1 << 20
+_OPEN_ATTEMPTS = 20
+
+
+class Store:
+    """`entries` are the kept generations, oldest first. `lost` is the number of a newer one that damage
+    keeps from being listed, with the reason."""
+
+    def __init__(self, device: Device, *, read_only: bool, owner: bytes | None) -> None:
+        if owner is not None and len(owner) != len(NO_OWNER):
+            raise ValueError(f"an owner is {len(NO_OWNER)} bytes")
+        self.device = device
+        self.fixed = owner is not None or device.is_block
+        self._owner = owner or NO_OWNER
+        self._read_only = read_only
+        self._ready = False
+        self._notes: dict[int, bytes] = {}
+        self.entries: list[Entry] = []
+        self.lost: tuple[int, str] | None = None
+        if self.fixed and device.size() < MIN_DEVICE:
+            raise Refused("is smaller than 1 MiB. Give it its full size first, for example with fallocate.")
+        self._read_catalog()
+        if (
+            (self.entries or self.lost)
+            and self._owner != self._record.owner
+            and not (read_only and not owner)
+        ):
+            raise Refused("holds the saves of another job. Remove them with wpp rm, or choose another place.")
+        # Each listed generation stands for one epoch of the slots.
+        self._epochs = {entry.number: epoch for epoch, entry in enumerate(self.entries, 1)}
+        self.slots = self._new_slots(self._record, len(self.entries))
+
+    def close(self) -> None:
+        self.slots.close()
+        self.device.close()
+
+    def size(self) -> int:
+        """How many bytes of the device the store takes."""
+        return len(self.slots) * SLOT if self.fixed else self.device.size()
+
+    def _new_slots(self, record: Record, epochs: int) -> Slots:
+        count = record.slots if self.fixed else self.device.size() // SLOT
+        return Slots(self.device, count, fixed=self.fixed, epochs=epochs)
+
+    def _read_catalog(self) -> None:
+        records = read_records(self.device, fixed=self.fixed)
+        for _ in range(_OPEN_ATTEMPTS):
+            self._list(records)
+            # A writer may have moved on and recycled what the record points to.
+            if not self.lost or records == (records := read_records(self.device, fixed=self.fixed)):
+                break
+
+    def _list(self, records: Records) -> None:
+        current = self._record = records.current
+        self._place, self._formatted = records.place, records.formatted
+        self._catalogs = [record.catalog for record in (current, records.other) if record]
+        self.entries, self.lost = [], None
+        with contextlib.closing(self._new_slots(current, 0)) as slots:
+            try:
+                self.entries = decode_catalog(slots.get(current.catalog, MAX_CATALOG), current)
+            except Damaged as damage:
+                self.lost = (max(current.newest, 1), self._truncation(current.slots) or str(damage))
+                with contextlib.suppress(Damaged):
+                    if other := records.other:
+                        listed = decode_catalog(slots.get(other.catalog, MAX_CATALOG), other)
+                        self.entries = [e for e in listed if current.oldest <= e.number < current.newest]
+        if records.lost_one:
+            self.lost = (
+                current.newest + 1,
+                self._truncation(current.slots) or "a commit record is unreadable",
+            )
+        self._number = self.lost[0] if self.lost else current.newest
+
+    def _truncation(self, slots: int) -> str | None:
+        size = self.device.size()
+        return f"it was truncated from {slots * SLOT} to {size} bytes" if size < slots * SLOT else None
+
+    def entry(self, number: int) -> Entry:
+        if self.lost and number == self.lost[0]:
+            raise Damaged(self.lost[1])
+        for entry in self.entries:
+            if entry.number == number:
+                if reason := self._truncation(entry.slots):
+                    raise Damaged(reason)
+                return entry
+        kept = ", ".join(str(entry.number) for entry in self.entries[-10:])
+        raise Missing(f"has no generation {number}; its newest are {kept}." if kept else "holds no save.")
+
+    def was_recycled(self, number: int) -> bool:
+        """Whether another process has dropped that generation since this one listed it."""
+        if not self._read_only:
+            return False
+        with contextlib.suppress(BackendError):
+            now = read_records(self.device, fixed=self.fixed).current
+            return now.sequence > self._record.sequence and not 0 < now.oldest <= number
+        return False
+
+    def note(self, entry: Entry) -> bytes:
+        if (note := self._notes.get(entry.number)) is None:
+            try:
+                note = decode_note(entry.number, self.device.read(entry.note_slot * SLOT, SLOT))
+            except BackendError:
+                return b""
+        return note
+
+    def prepare(self, hold_sections: Callable[[Entry, int], None]) -> None:
+        """Must precede the first write. `hold_sections` holds a generation's slots for the given epoch."""
+        if self._ready:
+            return
+        self._require_writer()
+        for entry in reversed(self.entries):
+            self.slots.hold(Blob(entry.note_slot, 0, SLOT), SLOT, self._epochs[entry.number])
+            hold_sections(entry, self._epochs[entry.number])
+        for catalog in self._catalogs:
+            with contextlib.suppress(Damaged):
+                self.slots.hold(catalog, MAX_CATALOG, len(self.entries))
+        self._format()
+        # The last writer may have died before its record was durable. What that frees is not free yet.
+        self.slots.barrier()
+        if not self.fixed:
+            self.device.sync_name()
+        self._ready = True
+
+    def _require_writer(self) -> None:
+        if self._read_only:
+            raise Refused("is open for reading only.")
+
+    def _format(self) -> None:
+        if self._formatted:
+            return
+        if self.device.size() < lib.FIRST_SLOT * SLOT:
+            self.device.resize(lib.FIRST_SLOT * SLOT)
+        self._place = 1
+        for sequence in (0, 1):
+            self._write_record(Record(owner=self._owner, sequence=sequence))
+        self._formatted = True
+
+    def _write_record(self, record: Record) -> None:
+        """Never touches the place of the last record known to be durable."""
+        self._record = record
+        self.device.write((1 - self._place) * SLOT, encode_record(record))
+        self.slots.barrier()
+        self._place = 1 - self._place
+
+    def _next_record(self, slots: int, oldest: int, catalog: Blob) -> Record:
+        return Record(slots, self._owner, self._record.sequence + 1, oldest, self._number, catalog)
+
+    def commit(
+        self, sections: tuple[Blob, Blob, Blob], stored_bytes: int, written_bytes: int, note: bytes, keep: int
+    ) -> Entry:
+        """Makes the working slots the next generation. The sections are metadata, regions and directory."""
+        number = self._number + 1
+        note_slot = self.slots.put("note", encode_note(number, note)).slot
+        entry = Entry(
+            number, time.time_ns(), stored_bytes, written_bytes, len(self.slots), note_slot, *sections
+        )
+        entries = [*self.entries, entry][-keep:]
+        catalog = self.slots.put("catalog", encode_catalog(entries))
+        self.slots.barrier()
+        # From here on the record may land even if its write fails. So the number is spent, and the slots
+        # stay held until a later commit has succeeded.
+        epoch = self.slots.seal()
+        self._number = number
+        self._write_record(self._next_record(len(self.slots), entries[0].number, catalog))
+        self._epochs = {e.number: self._epochs.get(e.number, epoch) for e in entries}
+        self._notes = {e.number: self._notes[e.number] for e in entries if e.number in self._notes}
+        self._notes[number] = note
+        self.entries, self.lost = entries, None
+        self.slots.expire_before(self._epochs[entries[0].number])
+        return entry
+
+    def annotate(self, note: bytes) -> None:
+        """Replaces the note of the generation that this process committed last, with no barrier."""
+        if self.entries and (entry := self.entries[-1]).number in self._notes:
+            self.device.write(entry.note_slot * SLOT, encode_note(entry.number, note))
+            self.device.drain()
+            self._notes[entry.number] = note
+
+    def discard(self) -> None:
+        """Forgets every generation. The old `slots` are closed, so nothing may still use them."""
+        self._require_writer()
+        self._format()
+        self.slots.barrier()
+        for _ in range(2):
+            self._write_record(self._next_record(lib.FIRST_SLOT, 0, Blob()))
+            self.entries, self.lost, self._catalogs, self._epochs = [], None, [], {}
+        if not self.fixed:
+            self.device.resize(lib.FIRST_SLOT * SLOT)
+        old, self.slots = self.slots, self._new_slots(self._record, 0)
+        old.close()

@@ -1,0 +1,25 @@
+/* The device as other C sees it: commands on staging buffers. The buffers belong to the device, so a
+ * command that outlives its caller touches no one else's memory. */
+#pragma once
+#include <pthread.h>
+
+#include "device/api.h"
+
+#define FAULT(operation, error) ((int)(operation) << 16 | (error))
+#define BUFFER_BYTES (1UL << 20)
+#define BUFFERS 12
+
+/* Waits until fewer than `most` buffers are in use, and takes one. */
+int device_take(struct device *device, int most, int *buffer);
+char *device_memory(struct device *device, int buffer);
+/* The buffer is free again once its commands have ended. */
+void device_give(struct device *device, int buffer);
+
+/* Waits while the ring is full. */
+int device_submit(struct device *device, enum operation operation, int buffer, uint32_t at, uint64_t offset,
+                  uint64_t length);
+/* Waits for the buffer's reads. */
+int device_await(struct device *device, int buffer);
+
+/* Starts a thread that receives no signals. Returns an errno. */
+int start_thread(pthread_t *thread, void *(*run)(void *), void *argument);

@@ -1,0 +1,50 @@
+/* The device as checksummed slots. One thread at a time calls a store.
+ *
+ * A slot is free, or working (the next generation will use it), or held until some epoch expires. An epoch
+ * is one attempt to commit; they are numbered from 1 in each process, and expire in order. */
+#pragma once
+#include "device/api.h"
+
+#define SLOT_BYTES 4096
+#define FIRST_SLOT 2 /* the two commit records come before it */
+#define MAX_SLOTS 0xffffffff
+
+struct ref {
+    uint32_t slot, crc;
+};
+
+struct store;
+
+/* `slots` are in use or ready for it. If `fixed`, the device already has room for `limit` slots. */
+struct store *store_open(struct device *device, uint32_t slots, uint32_t limit, bool fixed, uint32_t epochs);
+void store_close(struct store *store);
+uint32_t store_slots(struct store *store);
+/* How many slots were lacking at the last fault (OP_RESIZE, any). */
+uint64_t store_missing(struct store *store);
+
+/* Fills working slots, the last one padded with zeros. They may wait in memory until the barrier. */
+int store_write(struct store *store, const char *data, uint64_t length, struct ref *refs);
+int store_read(struct store *store, const struct ref *refs, uint64_t count, char *data);
+/* Waits until all that was written can be read. */
+int store_drain(struct store *store);
+int store_barrier(struct store *store);
+/* See device_recover. If true, no slot written in this epoch can be trusted. */
+bool store_recover(struct store *store);
+
+void store_release(struct store *store, const struct ref *refs, uint64_t count);
+/* Notes slots that an earlier process committed. Start with the newest epoch. */
+int store_hold(struct store *store, const struct ref *refs, uint64_t count, uint32_t epoch);
+/* Ends the epoch: what is working now is held at least until it expires. */
+int store_seal(struct store *store, uint32_t *epoch);
+void store_expire_before(struct store *store, uint32_t epoch);
+
+/* Grows towards so many free slots, by at most `step`. Sets `enough` once they are there. */
+int store_reserve(struct store *store, uint64_t count, uint32_t step, bool *enough);
+/* Writes zeros to the next slots if they were never written: the first write to a block that fallocate
+ * gave costs a journal commit. */
+int store_prime(struct store *store);
+/* Whether anything was written or allocated since the last barrier. */
+bool store_unsynced(struct store *store);
+
+uint32_t crc32c(const char *data, uint64_t length);
+uint32_t crc32c_by_table(const char *data, uint64_t length);

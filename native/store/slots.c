@@ -1,0 +1,219 @@
+/* Which slots are free. Generations expire in order, so one number a slot says it all, and neither a
+ * commit nor an expiry has to visit the slots. */
+#include <stdlib.h>
+#include <string.h>
+#include <sys/param.h>
+
+#include "store/store.h"
+
+#define WORKING 0x80000000U
+#define LONG_RUN 32     /* slots that write about as fast as any longer run */
+#define SEARCH_SLOTS 2048 /* how far to look for one before taking less */
+
+struct store *store_open(struct device *device, uint32_t slots, uint32_t limit, bool fixed, uint32_t epochs)
+{
+    struct store *store = malloc(sizeof *store);
+    uint32_t *held = calloc(epochs + 1, sizeof *held);
+    if (!store || !held) {
+        free(store);
+        free(held);
+        return NULL;
+    }
+    slots = MAX(slots, FIRST_SLOT);
+    *store = (struct store){.device = device, .slots = slots, .limit = MAX(limit, slots), .fixed = fixed,
+                            .oldest = 1, .sealed = epochs, .held = held, .free = slots - FIRST_SLOT,
+                            .cursor = FIRST_SLOT, .written_end = slots, .gather_buffer = -1};
+    return store;
+}
+
+void store_close(struct store *store)
+{
+    if (store->gather_buffer >= 0)
+        device_give(store->device, store->gather_buffer);
+    free(store->states);
+    free(store->held);
+    free(store);
+}
+
+uint32_t store_slots(struct store *store)
+{
+    return store->slots;
+}
+
+uint64_t store_missing(struct store *store)
+{
+    return store->missing;
+}
+
+/* A reader never needs the states. */
+static int make_states(struct store *store)
+{
+    if (!store->states)
+        store->states = calloc(store->slots, sizeof *store->states);
+    return store->states ? 0 : NO_MEMORY;
+}
+
+bool store_in_use(const struct store *store, uint32_t slot)
+{
+    return store->states && store->states[slot] >= store->oldest;
+}
+
+bool store_is_new(const struct store *store, uint32_t slot)
+{
+    return store_contains(store, slot) && store->states && store->states[slot] == (WORKING | (store->sealed + 1));
+}
+
+static int grow(struct store *store, uint64_t more)
+{
+    uint64_t slots = store->slots + more;
+    if (slots > store->limit)
+        return FAULT(OP_RESIZE, ENOSPC);
+    uint32_t *states = realloc(store->states, slots * sizeof *states);
+    if (!states)
+        return NO_MEMORY;
+    store->states = states;
+    int fault = store->fixed ? 0 : device_resize(store->device, slots * SLOT_BYTES);
+    if (fault)
+        return fault;
+    memset(states + store->slots, 0, more * sizeof *states);
+    store->slots = slots;
+    store->free += more;
+    store->unsynced |= !store->fixed;
+    return 0;
+}
+
+/* Grows by `wanted` if that fits, else by `needed`. */
+static int grow_between(struct store *store, uint64_t needed, uint64_t wanted)
+{
+    int fault = grow(store, MAX(needed, wanted));
+    return fault >> 16 == OP_RESIZE && wanted > needed ? grow(store, needed) : fault;
+}
+
+int store_reserve(struct store *store, uint64_t count, uint32_t step, bool *enough)
+{
+    int fault = make_states(store);
+    if (!fault && store->free < count) {
+        store->missing = count - store->free;
+        fault = grow_between(store, MIN(store->missing, step), MIN(store->slots / 64, step));
+    }
+    *enough = store->free >= count;
+    return fault;
+}
+
+static uint32_t next_free(const struct store *store, uint32_t slot, uint32_t end)
+{
+    while (slot < end && store->states[slot] >= store->oldest)
+        slot++;
+    return slot;
+}
+
+/* Next fit. Short runs that are passed over have until the next lap to merge into longer ones. */
+static uint32_t find_run(const struct store *store)
+{
+    uint32_t slot = next_free(store, store->cursor, store->slots);
+    if (slot == store->slots)
+        slot = next_free(store, FIRST_SLOT, store->slots);
+    uint32_t end = MIN((uint64_t)slot + SEARCH_SLOTS, store->slots), best = slot, best_length = 0;
+    while (slot < end && best_length < LONG_RUN) {
+        uint32_t length = 1;
+        while (length < LONG_RUN && slot + length < store->slots && !store_in_use(store, slot + length))
+            length++;
+        if (length > best_length)
+            best = slot, best_length = length;
+        slot = next_free(store, slot + length, end);
+    }
+    return best;
+}
+
+int store_allocate(struct store *store, struct ref *refs, uint32_t count, uint64_t expected)
+{
+    int fault = make_states(store);
+    if (!fault && store->flying_freed)
+        fault = store_drain(store);
+    if (!fault && store->free < count) {
+        store->missing = MAX(expected, count) - store->free;
+        /* At most doubling, since the expected pages may turn out to be zeros. */
+        fault = grow_between(store, count - store->free, MIN(store->missing, store->slots));
+    }
+    if (fault)
+        return fault;
+    for (uint32_t i = 0; i < count; i++) {
+        if (store->cursor == store->slots || store_in_use(store, store->cursor))
+            store->cursor = find_run(store);
+        uint32_t slot = refs[i].slot = store->cursor++;
+        store->states[slot] = WORKING | (store->sealed + 1);
+        store->flying_start = store->flying_end ? MIN(store->flying_start, slot) : slot;
+        store->flying_end = MAX(store->flying_end, slot + 1);
+    }
+    store->written_end = MAX(store->written_end, store->flying_end);
+    store->free -= count;
+    store->unsynced = true;
+    return 0;
+}
+
+void store_release(struct store *store, const struct ref *refs, uint64_t count)
+{
+    for (uint64_t i = 0; i < count && store->states; i++) {
+        uint32_t slot = refs[i].slot;
+        if (!store_contains(store, slot) || !(store->states[slot] & WORKING))
+            continue;
+        if (store_is_new(store, slot) || store->sealed < store->oldest) {
+            store->states[slot] = 0;
+            store->free++;
+            store->flying_freed |= slot >= store->flying_start && slot < store->flying_end;
+        } else {
+            store->states[slot] = store->sealed;
+            store->held[store->sealed - store->oldest]++;
+        }
+    }
+}
+
+int store_hold(struct store *store, const struct ref *refs, uint64_t count, uint32_t epoch)
+{
+    int fault = make_states(store);
+    for (uint64_t i = 0; !fault && i < count && epoch >= store->oldest && epoch <= store->sealed; i++) {
+        if (store_contains(store, refs[i].slot) && !store_in_use(store, refs[i].slot)) {
+            store->states[refs[i].slot] = epoch;
+            store->held[epoch - store->oldest]++;
+            store->free--;
+        }
+    }
+    return fault;
+}
+
+int store_claim(struct store *store, const struct ref *refs, uint64_t count)
+{
+    int fault = make_states(store);
+    for (uint64_t i = 0; !fault && i < count; i++) {
+        if (!store_contains(store, refs[i].slot))
+            continue;
+        uint32_t *state = &store->states[refs[i].slot];
+        if (*state < store->oldest)
+            store->free--;
+        else if (!(*state & WORKING))
+            store->held[*state - store->oldest]--;
+        *state = WORKING;
+    }
+    return fault;
+}
+
+int store_seal(struct store *store, uint32_t *epoch)
+{
+    uint32_t index = store->sealed + 1 - store->oldest;
+    uint32_t *held = store->sealed + 2 < WORKING ? realloc(store->held, (index + 1) * sizeof *held) : NULL;
+    if (!held)
+        return NO_MEMORY;
+    held[index] = 0;
+    store->held = held;
+    *epoch = ++store->sealed;
+    return 0;
+}
+
+void store_expire_before(struct store *store, uint32_t epoch)
+{
+    uint32_t expired = epoch - store->oldest;
+    for (uint32_t i = 0; i < expired; i++)
+        store->free += store->held[i];
+    memmove(store->held, store->held + expired, (store->sealed + 1 - epoch) * sizeof *store->held);
+    store->oldest = epoch;
+}

@@ -1,0 +1,51 @@
+/* The store as the firmware's C sees it. */
+#pragma once
+#include <errno.h>
+
+#include "device/device.h"
+#include "store/api.h"
+
+#define BATCH_SLOTS (BUFFER_BYTES / SLOT_BYTES)
+#define DAMAGED FAULT(OP_CHECK, EBADMSG)
+#define MALFORMED FAULT(OP_CHECK, EINVAL)
+#define NO_MEMORY FAULT(OP_ALLOCATE, ENOMEM)
+
+struct store {
+    struct device *device;
+    uint32_t slots, limit;
+    bool fixed, unsynced;
+
+    /* Per slot, WORKING | the epoch that wrote it, or the last epoch that uses it. */
+    uint32_t *states;
+    uint32_t oldest, sealed; /* the epochs that have ended and not expired */
+    uint32_t *held;          /* how many slots each of them holds, from the oldest on */
+    uint64_t free, missing;
+    uint32_t cursor, written_end;
+
+    /* Writes to these slots may be in flight. If one was freed, they must end before it is used again. */
+    uint32_t flying_start, flying_end;
+    bool flying_freed;
+
+    /* Small writes gather here. */
+    int gather_buffer;
+    uint32_t gathered;
+    struct ref gather_refs[BATCH_SLOTS];
+};
+
+static inline bool store_contains(const struct store *store, uint32_t slot)
+{
+    return slot >= FIRST_SLOT && slot < store->slots;
+}
+
+/* Sets each ref's slot. If the device must grow, it grows for up to `expected` slots at once. */
+int store_allocate(struct store *store, struct ref *refs, uint32_t count, uint64_t expected);
+/* Starts writing the buffer's first slots, with one command for each run. */
+int store_submit(struct store *store, int buffer, const struct ref *refs, uint32_t count);
+
+/* Makes slots of a committed generation working again. */
+int store_claim(struct store *store, const struct ref *refs, uint64_t count);
+bool store_in_use(const struct store *store, uint32_t slot);
+/* Whether a working slot was written in this epoch. */
+bool store_is_new(const struct store *store, uint32_t slot);
+
+void crc32c_slots(const char *data, uint32_t count, struct ref *refs);
