@@ -15,6 +15,10 @@ def fill_closed_streams() -> None:
     os.close(fd)
 
 
+def _has_peer(found: os.stat_result) -> bool:
+    return stat.S_ISFIFO(found.st_mode) or stat.S_ISSOCK(found.st_mode)
+
+
 class Streams:
     """Remembers this process's standard streams, so that the job's copies can be recognised."""
 
@@ -22,11 +26,20 @@ class Streams:
         self.stats = {stream: os.fstat(stream) for stream in STREAMS}
         # The supervisor's copies. Pipes and sockets are known by their inode and need none.
         self.copies = {stream: os.dup(stream) for stream in STREAMS}
+        # Pipes, sockets and terminals: one of these is still the stream if the job opens it anew.
+        self.channels = {stream for stream in STREAMS if _has_peer(self.stats[stream]) or os.isatty(stream)}
+        self._by_inode: dict[tuple[int, int], list[int]] = {}
+        for stream, found in self.stats.items():
+            self._by_inode.setdefault((found.st_dev, found.st_ino), []).append(stream)
+
+    def of_file(self, found: os.stat_result) -> list[int]:
+        """The streams that are open on this file."""
+        return self._by_inode.get((found.st_dev, found.st_ino), [])
 
     def let_go(self) -> None:
         """Once the job has them: whoever is at the other end of a pipe must see it when the job closes it."""
         for stream, found in self.stats.items():
-            if stat.S_ISFIFO(found.st_mode) or stat.S_ISSOCK(found.st_mode):
+            if _has_peer(found):
                 os.close(self.copies.pop(stream))
         null = os.open(os.devnull, os.O_RDWR)
         os.dup2(null, 0)

@@ -41,6 +41,7 @@ class Found:
     borrow: Callable[[], int]
     id: int = 0  # Its ID in the save.
     holders: list[tuple[Process, int]] = field(default_factory=list)  # Every process and number.
+    stream: int | None = None  # Which of wpp-run's standard streams it is.
 
     @property
     def proc_path(self) -> str:
@@ -65,7 +66,10 @@ class Found:
 
     @cached_property
     def fd(self) -> int:
-        """The same description in this process, until the job goes on. Changes to it reach the job."""
+        """The same description in this process, until the job goes on. Changes to it reach the job.
+
+        It cannot be had beside the running job, whose close() it would delay.
+        """
         return self.borrow()
 
     def complaint(self, what: str) -> str:
@@ -89,7 +93,7 @@ class Saver(Generic[R]):
 
     @staticmethod
     def blockers(job: Job, found: list[Found]) -> Iterable[str]:
-        """Complaints about what cannot be saved. Also called beside the running job, so it changes nothing."""
+        """Complaints about what cannot be saved. Also called beside the running job; changes nothing."""
         return ()
 
     def capture(self, found: Found) -> R:
@@ -106,6 +110,8 @@ class Holder(NamedTuple):
 
 class Restorer(Generic[R]):
     """Recreates the descriptions of one kind, given by ID, during one restore."""
+
+    sets_own_flags = False  # For descriptions that are shared with processes outside the job.
 
     def __init__(self, restoring: Restoring, records: dict[int, R]) -> None:
         self.restoring = restoring

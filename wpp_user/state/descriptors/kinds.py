@@ -1,0 +1,12 @@
+"""Every kind of descriptor that can be saved. The first that claims a description gets it."""
+
+from __future__ import annotations
+
+from wpp_user.state.descriptors import (
+    inherited,
+)
+from wpp_user.state.descriptors.kind import Kind
+
+KINDS: list[Kind] = [
+    inherited.KIND,
+]

@@ -1,0 +1,68 @@
+"""Who is signalled about a description, and with what: F_SETOWN and F_SETSIG."""
+
+from __future__ import annotations
+
+import fcntl
+import os
+import struct
+from contextlib import suppress
+
+import msgspec
+
+from wpp_user.linux import procfs
+from wpp_user.state.context import Restoring, Saving
+from wpp_user.state.descriptors.kind import Found
+
+_SETOWN_EX, _GETOWN_EX = 15, 16
+_GROUP = 2
+_OWNER = struct.Struct("ii")
+_NOBODY = bytes(_OWNER.size)
+
+
+class Owner(msgspec.Struct, omit_defaults=True):
+    type: int = 0  # Thread, process or group, as in struct f_owner_ex.
+    id: int | None = None  # As the job sees it.
+    signal: int = 0
+
+
+def inner_group(saving: Saving, group: int) -> int | None:
+    """What the job calls a process group: 0 is the supervisor's, None one that it has no part in."""
+    if group == os.getpgrp():
+        return 0
+    known = (process.status.numbers("NSpgid") for process in saving.processes)
+    return next((ids[-1] for ids in known if ids[0] == group), None)
+
+
+def outer_group(restoring: Restoring, group: int) -> int | None:
+    if group == 0:
+        return os.getpgrp()
+    # Its leader may be long gone.
+    known = (procfs.status(process.task).numbers("NSpgid") for process in restoring.processes.values())
+    return next((ids[0] for ids in known if ids[-1] == group), None)
+
+
+def inner_id(saving: Saving, outer: int) -> int | None:
+    """What the job calls one of its threads, processes or zombies; None for a stranger."""
+    members = {process.pid for process in saving.processes}
+    with suppress(*procfs.GONE):
+        status = procfs.status(outer)
+        if status.number("Tgid") in members or status.number("PPid") in (*members, saving.job.init):
+            return status.numbers("NSpid")[-1]
+    return None
+
+
+def capture(saving: Saving, found: Found) -> Owner | None:
+    if found.flags & os.O_PATH:
+        return None
+    kind, outer = _OWNER.unpack(fcntl.fcntl(found.fd, _GETOWN_EX, _NOBODY))
+    signal = fcntl.fcntl(found.fd, fcntl.F_GETSIG)
+    if not outer:
+        return Owner(signal=signal) if signal else None
+    return Owner(kind, (inner_group if kind == _GROUP else inner_id)(saving, outer), signal)
+
+
+def restore(restoring: Restoring, fd: int, owner: Owner) -> None:
+    fcntl.fcntl(fd, fcntl.F_SETSIG, owner.signal)
+    if owner.id is not None:
+        outer = outer_group(restoring, owner.id) if owner.type == _GROUP else restoring.outer_ids[owner.id]
+        fcntl.fcntl(fd, _SETOWN_EX, _OWNER.pack(owner.type, outer or 0))

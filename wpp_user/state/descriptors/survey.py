@@ -1,0 +1,70 @@
+"""Looks for what would block a save, beside the running job."""
+
+from __future__ import annotations
+
+import errno
+import os
+import stat
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+
+from wpp_user.state.context import Job, Process, Survey
+from wpp_user.state.descriptors import refusals
+from wpp_user.state.descriptors.capture import kind_of
+from wpp_user.state.descriptors.kind import Found, Kind
+from wpp_user.state.descriptors.lookup import open_numbers
+
+# With very many descriptors, the last answer stands until looking has cost no more than this share of a core.
+_SHARE = 0.02
+
+
+def survey(survey: Survey) -> None:
+    watch = survey.job.part(_Watch)
+    if time.monotonic() >= watch.next_look:
+        start = time.thread_time()
+        watch.look(survey.processes)
+        watch.next_look = time.monotonic() + (time.thread_time() - start) / _SHARE
+    survey.blockers += (complaint for some in watch.complaints.values() for complaint in some)
+    survey.direct_io |= watch.direct_io
+
+
+class _Watch:
+    def __init__(self, job: Job) -> None:
+        self.job = job
+        self.next_look = 0.0
+        self.complaints: dict[Kind | None, list[str]] = {}
+        self.direct_io: set[int] = set()
+
+    def look(self, processes: list[Process]) -> None:
+        groups: dict[Kind, list[Found]] = {}
+        complaints: dict[Kind | None, list[str]] = {None: []}
+        direct_io = set()
+        for found in _descriptors(processes):
+            with suppress(OSError):
+                mode = found.stat.st_mode
+                if (stat.S_ISREG(mode) or stat.S_ISBLK(mode)) and found.flags & os.O_DIRECT:
+                    direct_io.add(found.process.pid)
+                if self.job.streams.of_file(found.stat):
+                    continue
+                if kind := kind_of(found):
+                    groups.setdefault(kind, []).append(found)
+                else:
+                    complaints[None].append(refusals.unclaimed(found))
+        for kind, group in groups.items():
+            try:
+                complaints[kind] = list(kind.saver.blockers(self.job, group))
+            except OSError:
+                complaints[kind] = self.complaints.get(kind, [])
+        self.complaints, self.direct_io = complaints, direct_io
+
+
+def _descriptors(processes: list[Process]) -> Iterator[Found]:
+    for process in processes:
+        with suppress(OSError):
+            for number in open_numbers(process):
+                yield Found(process, number, str(process.task), number, _never, holders=[(process, number)])
+
+
+def _never() -> int:
+    raise OSError(errno.EBUSY, "a running job's descriptors are not borrowed")

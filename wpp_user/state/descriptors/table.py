@@ -1,0 +1,33 @@
+"""The saved form of the job's descriptors."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Union
+
+import msgspec
+
+from wpp_user.state.descriptors.kind import Record
+from wpp_user.state.descriptors.kinds import KINDS
+from wpp_user.state.descriptors.owners import Owner
+
+if TYPE_CHECKING:
+    AnyRecord = Record
+else:
+    AnyRecord = Union[tuple(kind.record for kind in KINDS)]  # noqa: UP007
+
+
+class Description(msgspec.Struct, omit_defaults=True):
+    record: AnyRecord
+    flags: int = 0  # As F_GETFL gives them.
+    owner: Owner | None = None
+
+
+class Descriptor(msgspec.Struct, array_like=True):
+    number: int
+    id: int
+    close_on_exec: bool
+
+
+class Descriptors(msgspec.Struct):
+    descriptions: dict[int, Description] = {}  # By ID.
+    tables: dict[int, list[Descriptor]] = {}  # By inner PID; numbers ascending.
