@@ -1,0 +1,135 @@
+"""Socket diagnostics (sock_diag(7)): what the kernel knows about a socket and no getsockopt tells."""
+
+from __future__ import annotations
+
+import os
+import socket
+import struct
+from collections.abc import Iterator
+from typing import NamedTuple
+
+ESTABLISHED, SYN_SENT, SYN_RECV, FIN_WAIT1, FIN_WAIT2, TIME_WAIT = range(1, 7)
+CLOSE, CLOSE_WAIT, LAST_ACK, LISTEN, CLOSING = range(7, 12)
+RECEIVE_SHUT, SEND_SHUT = 1, 2
+
+_SOCK_DIAG = 4
+_ERROR, _DONE, _BY_FAMILY, _DESTROY = 2, 3, 20, 21
+_REQUEST, _ACK, _DUMP = 1, 4, 0x300
+_EVERY_STATE = 0xFFFFFFFF
+_ANY_COOKIE = b"\xff" * 8
+_HEADER = struct.Struct("IHH8x")
+
+_UNIX_FILE, _UNIX_PEER, _UNIX_PENDING, _UNIX_QUEUES, _UNIX_SHUTDOWN = 1, 2, 3, 4, 6
+_UNIX_SHOWN = sum(1 << part for part in (_UNIX_FILE, _UNIX_PEER, _UNIX_PENDING, _UNIX_QUEUES))
+_INET_SHUTDOWN = 8
+
+Endpoint = tuple[str, int]
+
+
+def _ask(request: bytes, flags: int = 0, kind: int = _BY_FAMILY) -> Iterator[bytes]:
+    with socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, _SOCK_DIAG) as link:
+        link.send(_HEADER.pack(_HEADER.size + len(request), kind, _REQUEST | flags) + request)
+        while True:
+            replies, start = link.recv(1 << 16), 0
+            while start < len(replies):
+                length, kind, _ = _HEADER.unpack_from(replies, start)
+                body = replies[start + _HEADER.size : start + length]
+                if kind in (_ERROR, _DONE):
+                    if error := -struct.unpack_from("i", body)[0]:
+                        raise OSError(error, os.strerror(error))
+                    return
+                yield body
+                start += length + -length % 4
+            if not flags:
+                return
+
+
+def _attributes(body: bytes, start: int) -> dict[int, bytes]:
+    found = {}
+    while start < len(body):
+        length, kind = struct.unpack_from("HH", body, start)
+        found[kind] = body[start + 4 : start + length]
+        start += length + -length % 4
+    return found
+
+
+class UnixSocket(NamedTuple):
+    inode: int
+    state: int
+    peer: int  # Its inode; 0 if there is none, if it is closed, or if it is not yet accepted.
+    file: int  # The low 32 bits of the inode that it is bound to.
+    pending: list[int]  # For each connection that a listener has not accepted, as `peer`.
+    backlog: int
+    shutdown: int
+
+
+def unix_sockets(inode: int = 0) -> list[UnixSocket]:
+    """The one with that inode, or all of this network namespace."""
+    request = struct.pack("B3xIII", socket.AF_UNIX, _EVERY_STATE, inode, _UNIX_SHOWN) + _ANY_COOKIE
+    return [_unix_socket(body) for body in _ask(request, 0 if inode else _DUMP)]
+
+
+def _unix_socket(body: bytes) -> UnixSocket:
+    state, inode = struct.unpack_from("2xBxI", body)
+    parts = _attributes(body, 16)
+    words = {kind: memoryview(part).cast("I").tolist() for kind, part in parts.items() if len(part) % 4 == 0}
+    return UnixSocket(
+        inode,
+        state,
+        words.get(_UNIX_PEER, [0])[0],
+        words.get(_UNIX_FILE, [0])[0],
+        words.get(_UNIX_PENDING, []),
+        words[_UNIX_QUEUES][1],
+        parts[_UNIX_SHUTDOWN][0],
+    )
+
+
+class InetSocket(NamedTuple):
+    family: int
+    state: int
+    local: Endpoint
+    peer: Endpoint
+    inode: int  # 0 if no process has it: it is closed, or not yet accepted.
+    shutdown: int
+    identity: bytes
+
+
+def _inet_request(family: int, protocol: int, identity: bytes) -> bytes:
+    return struct.pack("BB2xI", family, protocol, _EVERY_STATE) + identity
+
+
+def _inet_socket(body: bytes) -> InetSocket:
+    family, state, port, peer_port, host, peer_host = struct.unpack_from("!BB2xHH16s16s", body)
+    size = 4 if family == socket.AF_INET else 16
+    return InetSocket(
+        family,
+        state,
+        (socket.inet_ntop(family, host[:size]), port),
+        (socket.inet_ntop(family, peer_host[:size]), peer_port),
+        struct.unpack_from("I", body, 68)[0],
+        _attributes(body, 72).get(_INET_SHUTDOWN, b"\0")[0],
+        body[4:52],
+    )
+
+
+def inet_sockets(family: int, protocol: int, port: int) -> list[InetSocket]:
+    """Those with this local port. The kernel walks its whole table."""
+    request = _inet_request(family, protocol, struct.pack("!H38x", port) + _ANY_COOKIE)
+    return [_inet_socket(body) for body in _ask(request, _DUMP)]
+
+
+def tcp_socket(local: Endpoint, peer: Endpoint) -> InetSocket | None:
+    """The end of a connection that has these addresses, if it is on this machine."""
+    family = socket.AF_INET6 if ":" in local[0] else socket.AF_INET
+    hosts = (socket.inet_pton(family, host) for host, _ in (local, peer))
+    identity = struct.pack("!HH16s16s4x", local[1], peer[1], *hosts) + _ANY_COOKIE
+    try:
+        (found,) = map(_inet_socket, _ask(_inet_request(family, socket.IPPROTO_TCP, identity)))
+    except FileNotFoundError:
+        return None
+    return None if found.state == LISTEN else found
+
+
+def destroy_tcp_socket(found: InetSocket) -> None:
+    """Needs CAP_NET_ADMIN."""
+    list(_ask(_inet_request(found.family, socket.IPPROTO_TCP, found.identity), _ACK, _DESTROY))

@@ -1,0 +1,91 @@
+"""Looking at a socket without changing what its owner will see."""
+
+from __future__ import annotations
+
+import errno
+import fcntl
+import os
+import select
+import socket
+import struct
+import termios
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import lru_cache
+
+from wpp_user.state.context import Saving
+from wpp_user.state.descriptors.kind import Found
+
+SO_PEEK_OFF = 42
+PEEK = socket.MSG_PEEK | socket.MSG_DONTWAIT
+SEND = socket.MSG_DONTWAIT | socket.MSG_NOSIGNAL
+
+# Quicker to make than socket.socket, which counts with thousands of connections.
+Socket = socket.SocketType
+
+
+@lru_cache(maxsize=1)
+def protocol_name(found: Found) -> str:
+    """The kernel's name for the protocol, such as "TCPv6"; empty for what is not a socket."""
+    if not found.link.startswith(b"socket:["):
+        return ""
+    return os.getxattr(found.proc_path, "system.sockprotoname").rstrip(b"\0").decode()
+
+
+class Borrowed:
+    """Socket objects for the descriptors of one save. The table closes those, so the objects must not."""
+
+    def __init__(self, saving: Saving) -> None:
+        self._sockets: list[Socket] = []
+        saving.while_frozen.callback(self._let_go)
+
+    def socket(self, found: Found) -> Socket:
+        self._sockets.append(Socket(fileno=found.fd))
+        return self._sockets[-1]
+
+    def _let_go(self) -> None:
+        for sock in self._sockets:
+            sock.detach()
+
+
+def events(sock: Socket) -> int:
+    """What poll reports. Unlike SO_ERROR and most reads, it leaves a pending error in place."""
+    poll = select.poll()
+    poll.register(sock, select.POLLIN | select.POLLPRI | select.POLLRDHUP)
+    ready = poll.poll(0)
+    return ready[0][1] if ready else 0
+
+
+def _count(sock: Socket, request: int) -> int:
+    count: int = struct.unpack("i", fcntl.ioctl(sock, request, b"\0\0\0\0"))[0]
+    return count
+
+
+def unread(sock: Socket) -> int:
+    return _count(sock, termios.FIONREAD)
+
+
+def undelivered(sock: Socket) -> int:
+    """Not 0 while the kernel holds something that this socket has sent."""
+    return _count(sock, termios.TIOCOUTQ)
+
+
+@contextmanager
+def changed(sock: Socket, level: int, option: int, value: int) -> Iterator[None]:
+    before = sock.getsockopt(level, option)
+    sock.setsockopt(level, option, value)
+    try:
+        yield
+    finally:
+        sock.setsockopt(level, option, before)
+
+
+def shut_down(sock: Socket, receiving: bool, sending: bool) -> None:
+    for wanted, how in ((receiving, socket.SHUT_RD), (sending, socket.SHUT_WR)):
+        try:
+            if wanted:
+                sock.shutdown(how)
+        except OSError as error:
+            # An IP socket with no peer says so, and is shut down all the same.
+            if error.errno != errno.ENOTCONN:
+                raise

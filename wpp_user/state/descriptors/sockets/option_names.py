@@ -1,0 +1,123 @@
+"""The socket options that are saved, in the order in which they are set.
+
+The names are part of the store format.
+"""
+
+from __future__ import annotations
+
+import socket
+
+Options = dict[str, tuple[int, int]]
+
+
+def _level(level: int, prefix: str, **numbers: int) -> Options:
+    return {f"{prefix}_{name}": (level, number) for name, number in numbers.items()}
+
+
+# fmt: off
+GENERAL = _level(
+    socket.SOL_SOCKET, "SO",
+    DEBUG=1, REUSEADDR=2, DONTROUTE=5, BROADCAST=6, KEEPALIVE=9, OOBINLINE=10, NO_CHECK=11, PRIORITY=12,
+    LINGER=13, REUSEPORT=15, PASSCRED=16, RCVLOWAT=18, RCVTIMEO=20, SNDTIMEO=21, BINDTODEVICE=25,
+    TIMESTAMP=29, PASSSEC=34, TIMESTAMPNS=35, MARK=36, TIMESTAMPING=37, RXQ_OVFL=40, WIFI_STATUS=41,
+    PEEK_OFF=42, NOFCS=43, LOCK_FILTER=44, SELECT_ERR_QUEUE=45, BUSY_POLL=46, MAX_PACING_RATE=47,
+    INCOMING_CPU=49, ZEROCOPY=60, TXTIME=61, TIMESTAMP_NEW=63, TIMESTAMPNS_NEW=64, PREFER_BUSY_POLL=69,
+    NETNS_COOKIE=71, RESERVE_MEM=73, TXREHASH=74, RCVMARK=75, PASSPIDFD=76, RCVPRIORITY=82, PASSRIGHTS=83,
+    SNDBUF=7, RCVBUF=8, BUF_LOCK=72,
+)
+IP = _level(
+    socket.IPPROTO_IP, "IP",
+    TOS=1, TTL=2, OPTIONS=4, RECVOPTS=6, RETOPTS=7, PKTINFO=8, MTU_DISCOVER=10, RECVERR=11, RECVTTL=12,
+    RECVTOS=13, FREEBIND=15, PASSSEC=18, TRANSPARENT=19, RECVORIGDSTADDR=20, MINTTL=21, CHECKSUM=23,
+    BIND_ADDRESS_NO_PORT=24, RECVERR_RFC4884=26, UNICAST_IF=50, LOCAL_PORT_RANGE=51,
+)
+IP_DATAGRAM = _level(
+    socket.IPPROTO_IP, "IP",
+    HDRINCL=3, NODEFRAG=22, RECVFRAGSIZE=25, MULTICAST_IF=32, MULTICAST_TTL=33, MULTICAST_LOOP=34,
+    MULTICAST_ALL=49,
+)
+IPV6 = _level(
+    socket.IPPROTO_IPV6, "IPV6",
+    FLOWINFO=11, UNICAST_HOPS=16, MTU_DISCOVER=23, RECVERR=25, V6ONLY=26, RECVERR_RFC4884=31,
+    FLOWINFO_SEND=33, RECVPKTINFO=49, RECVHOPLIMIT=51, RECVHOPOPTS=53, HOPOPTS=54, RTHDRDSTOPTS=55,
+    RECVRTHDR=56, RTHDR=57, RECVDSTOPTS=58, DSTOPTS=59, RECVPATHMTU=60, DONTFRAG=62, RECVTCLASS=66,
+    TCLASS=67, AUTOFLOWLABEL=70, ADDR_PREFERENCES=72, MINHOPCOUNT=73, RECVORIGDSTADDR=74, UNICAST_IF=76,
+) | {"IPV6_2292PKTINFO": (socket.IPPROTO_IPV6, 2), "IPV6_2292HOPLIMIT": (socket.IPPROTO_IPV6, 8)}
+IPV6_DATAGRAM = _level(
+    socket.IPPROTO_IPV6, "IPV6",
+    CHECKSUM=7, MULTICAST_IF=17, MULTICAST_HOPS=18, MULTICAST_LOOP=19, MULTICAST_ALL=29, HDRINCL=36,
+    RECVFRAGSIZE=77,
+)
+TCP = _level(
+    socket.IPPROTO_TCP, "TCP",
+    NODELAY=1, MAXSEG=2, CORK=3, KEEPIDLE=4, KEEPINTVL=5, KEEPCNT=6, SYNCNT=7, LINGER2=8, DEFER_ACCEPT=9,
+    WINDOW_CLAMP=10, CONGESTION=13, THIN_LINEAR_TIMEOUTS=16, USER_TIMEOUT=18, REPAIR=19, FASTOPEN=23,
+    NOTSENT_LOWAT=25, SAVE_SYN=27, FASTOPEN_CONNECT=30, ULP=31, FASTOPEN_NO_COOKIE=34, INQ=36, TX_DELAY=37,
+    RTO_MAX_MS=44, RTO_MIN_US=45, DELACK_MAX_US=46,
+)
+UDP = _level(
+    socket.IPPROTO_UDP, "UDP",
+    CORK=1, SEND_CSCOV=10, RECV_CSCOV=11, ENCAP=100, NO_CHECK6_TX=101, NO_CHECK6_RX=102, SEGMENT=103, GRO=104,
+)
+RAW = {"ICMP_FILTER": (socket.IPPROTO_RAW, 1), "ICMPV6_FILTER": (socket.IPPROTO_ICMPV6, 1)}
+SOL_NETLINK = 270
+NETLINK = _level(
+    SOL_NETLINK, "NETLINK",
+    PKTINFO=3, BROADCAST_ERROR=4, NO_ENOBUFS=5, LISTEN_ALL_NSID=8, CAP_ACK=10, EXT_ACK=11, GET_STRICT_CHK=12,
+)
+# fmt: on
+
+EVERY = IP | IP_DATAGRAM | IPV6 | IPV6_DATAGRAM | TCP | UDP | RAW | NETLINK | GENERAL
+
+# Those that are not an int, with the room that they need.
+SIZES = {
+    "SO_LINGER": 8,
+    "SO_RCVTIMEO": 16,
+    "SO_SNDTIMEO": 16,
+    "SO_BINDTODEVICE": 16,
+    "SO_TIMESTAMPING": 8,
+    "SO_MAX_PACING_RATE": 8,
+    "SO_TXTIME": 8,
+    "SO_NETNS_COOKIE": 8,
+    "IP_OPTIONS": 40,
+    "IPV6_HOPOPTS": 1024,
+    "IPV6_RTHDRDSTOPTS": 1024,
+    "IPV6_RTHDR": 1024,
+    "IPV6_DSTOPTS": 1024,
+    "TCP_CONGESTION": 16,
+    "TCP_ULP": 16,
+    "ICMPV6_FILTER": 32,
+}
+
+# Those that decide what a socket may be bound to.
+FOR_BINDING = {
+    "SO_REUSEADDR",
+    "SO_REUSEPORT",
+    "SO_BINDTODEVICE",
+    "IP_FREEBIND",
+    "IP_TRANSPARENT",
+    "IP_BIND_ADDRESS_NO_PORT",
+    "IPV6_V6ONLY",
+}
+
+# Those that stand for state which cannot be read, with what the socket then is.
+UNSAVABLE = {
+    "SO_NETNS_COOKIE": "a socket of another network namespace",
+    "TCP_REPAIR": "a TCP socket in repair mode",
+    "TCP_ULP": "a TCP socket with an upper layer in the kernel, such as TLS",
+    "UDP_ENCAP": "a UDP socket that carries a tunnel of the kernel",
+}
+
+
+def for_socket(family: int, type: int) -> Options:
+    """Those that such a socket may have."""
+    if family == socket.AF_NETLINK:
+        return NETLINK | GENERAL
+    if family == socket.AF_UNIX:
+        return GENERAL
+    six = family == socket.AF_INET6
+    if type == socket.SOCK_STREAM:
+        own = TCP
+    else:
+        own = IP_DATAGRAM | (IPV6_DATAGRAM if six else {}) | (RAW if type == socket.SOCK_RAW else UDP)
+    return IP | (IPV6 if six else {}) | own | GENERAL

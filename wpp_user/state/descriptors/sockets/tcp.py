@@ -1,0 +1,255 @@
+"""TCP sockets: their record and their capture."""
+
+from __future__ import annotations
+
+import select
+import socket
+import struct
+from collections.abc import Iterable
+from contextlib import suppress
+from typing import Literal, NamedTuple
+
+from wpp_user.linux import netlink
+from wpp_user.linux.netlink import (
+    CLOSE,
+    CLOSE_WAIT,
+    CLOSING,
+    FIN_WAIT1,
+    FIN_WAIT2,
+    LAST_ACK,
+    LISTEN,
+    SYN_SENT,
+)
+from wpp_user.state.context import Job, Saving
+from wpp_user.state.descriptors.kind import Found, Record, Saver
+from wpp_user.state.descriptors.sockets import options, ports, tcp_queues
+from wpp_user.state.descriptors.sockets.addresses import Address
+from wpp_user.state.descriptors.sockets.handle import Borrowed, Socket, events, protocol_name, undelivered
+from wpp_user.state.descriptors.sockets.options import Setup
+
+_FIN_QUEUED = (FIN_WAIT1, CLOSING, LAST_ACK)
+_SENDING_SHUT = (*_FIN_QUEUED, FIN_WAIT2)
+_FIN_RECEIVED = (CLOSE_WAIT, CLOSING, LAST_ACK)
+_TUNED = ("SO_INCOMING_CPU", "TCP_MAXSEG", "TCP_WINDOW_CLAMP")
+_SO_PEERNAME = 28
+_INFO = struct.Struct("B23xII36xI48xQ16xI")
+
+State = Literal[
+    "idle",  # Perhaps bound.
+    "listening",
+    "connected",  # To `other_end`.
+    "waiting",  # For a listener of the job to accept it.
+    "closed",  # After `unread` comes the end of the stream.
+    "reset",  # After `unread` comes ECONNRESET.
+    "refused",  # It never got through.
+]
+
+
+class Tcp(Record, tag="tcp"):
+    state: State
+    setup: Setup
+    local: Address
+    peer: Address | None = None
+    backlog: int = 0
+    strangers: int = 0  # Connections from outside that a listener has not accepted.
+    other_end: int | None = None
+    unread: bytes = b""
+    receiving_shut: bool = False
+    sending_shut: bool = False
+    error_seen: bool = False  # The program knows that it was refused.
+
+    def describe(self) -> str:
+        return f"TCP {self.local}{f' to {self.peer}' if self.peer else ''}, {self.state}"
+
+
+class _Info(NamedTuple):
+    """Of struct tcp_info."""
+
+    state: int
+    unacked: int  # For a listener, the connections that wait.
+    backlog: int
+    round_trip: int
+    bytes_acked: int
+    unsent: int
+
+
+def _info(sock: Socket) -> _Info:
+    return _Info._make(_INFO.unpack(sock.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _INFO.size)))
+
+
+class _End(NamedTuple):
+    """A connection whose other end has yet to be found."""
+
+    found: Found
+    sock: Socket
+    info: _Info
+    record: Tcp
+    peer: Address
+
+
+class TcpSaver(Saver[Tcp]):
+    def __init__(self, saving: Saving) -> None:
+        super().__init__(saving)
+        self._borrowed = saving.part(Borrowed)
+        self._ends: list[_End] = []
+        self._listeners: dict[int, list[Tcp]] = {}  # By port.
+        self._bare: dict[int, Setup] = {
+            family: Setup(family, socket.SOCK_STREAM) for family in (socket.AF_INET, socket.AF_INET6)
+        }
+
+    @staticmethod
+    def claims(found: Found) -> bool:
+        return protocol_name(found) in ("TCP", "TCPv6", "MPTCP", "MPTCPv6")
+
+    @staticmethod
+    def blockers(job: Job, found: list[Found]) -> Iterable[str]:
+        for family in (socket.AF_INET, socket.AF_INET6):
+            with suppress(OSError):  # Learnt now, so that no trigger waits for it.
+                options.defaults(family, socket.SOCK_STREAM, socket.IPPROTO_TCP)
+        return ()
+
+    def capture(self, found: Found) -> Tcp:
+        sock = self._borrowed.socket(found)
+        info = _info(sock)
+        record = Tcp("idle", self._bare[sock.family], Address.of(sock.getsockname()))
+        if info.state == LISTEN:
+            record.state, record.backlog, record.strangers = "listening", info.backlog, info.unacked
+            record.setup = _setup(found, sock, ())
+            self._listeners.setdefault(record.local.port, []).append(record)
+        elif info.state != CLOSE and (peer := _peer(sock)):
+            record.peer = peer
+            self._ends.append(_End(found, sock, info, record, peer))
+        elif (ready := events(sock)) & select.POLLRDHUP:
+            failed = bool(ready & select.POLLERR)
+            if record.local.port and not info.round_trip:
+                record.state, record.error_seen = "refused", not failed
+            else:
+                record.state, record.unread = "reset" if failed else "closed", tcp_queues.peek(sock)
+        else:
+            record.setup = _setup(found, sock, ("SO_INCOMING_CPU",))
+        return record
+
+    def finish(self) -> None:
+        by_address = {(end.record.local.plain, end.peer.plain): end for end in self._ends}
+        inside, outside = [], []
+        for end in self._ends:
+            other = by_address.get((end.peer.plain, end.record.local.plain))
+            if other and SYN_SENT not in (end.info.state, other.info.state):
+                inside.append((end, other))
+            elif end.peer.port in self._listeners and self._is_waiting(end):
+                _capture_own(end, "waiting")
+            else:
+                _capture_outside(end)
+                outside.append(end)
+        # Receiving changes a socket's state and buffers, so those of both ends are noted first.
+        for end, other in inside:
+            _capture_own(end, "connected")
+            end.record.other_end = other.found.id
+            end.record.receiving_shut &= other.info.state not in _SENDING_SHUT
+        for end, other in inside:
+            _capture_stream(other, end)
+        self.saving.before_kill.append(lambda: self._free_ports(outside))
+
+    def _is_waiting(self, end: _End) -> bool:
+        listeners = [one for one in self._listeners[end.peer.port] if one.local.overlaps(end.peer)]
+        if not listeners or not end.peer.is_here():
+            return False
+        if end.info.state == SYN_SENT:
+            return True
+        other = netlink.tcp_socket(end.peer.endpoint, end.record.local.endpoint)
+        if not other or other.inode or other.state not in (netlink.ESTABLISHED, netlink.SYN_RECV, CLOSE_WAIT):
+            return False
+        # The SYN and the FIN count as a byte each.
+        if end.info.bytes_acked + undelivered(end.sock) > 1 + (end.info.state in _SENDING_SHUT):
+            raise end.found.refuse(
+                f"a TCP connection that has sent data which the job has yet to accept on {end.peer}"
+            )
+        listener = max(listeners, key=lambda one: one.strangers)
+        listener.strangers = max(listener.strangers - 1, 0)
+        return True
+
+    def _free_ports(self, outside: list[_End]) -> None:
+        """Keeps what the kernel remembers of the job's connections out of the way of a restore."""
+        for end in self._ends:
+            if end.record.state in ("connected", "waiting"):
+                ports.reset_on_close(end.sock)
+        # These are closed in good order, so that their peers get all that the job has sent.
+        for end in outside:
+            if any(
+                "SO_REUSEADDR" not in one.setup.options
+                for one in self._listeners.get(end.record.local.port, ())
+            ):
+                end.sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+
+
+def _peer(sock: Socket) -> Address | None:
+    """Unlike getpeername, SO_PEERNAME also answers while the socket connects, and after it has ended."""
+    with suppress(OSError):
+        return Address.of(sock.getpeername())
+    six = sock.family == socket.AF_INET6
+    with suppress(OSError):
+        raw = sock.getsockopt(socket.SOL_SOCKET, _SO_PEERNAME, 28 if six else 16)
+        return Address(socket.inet_ntop(sock.family, raw[8:24] if six else raw[4:8]), raw[2] << 8 | raw[3])
+    return None
+
+
+def _setup(found: Found, sock: Socket, ignoring: tuple[str, ...]) -> Setup:
+    setup = options.capture(found, sock, ignoring)
+    if not setup.filter and options.attached_memory(sock):
+        with socket.socket(sock.family, sock.type, sock.proto) as new:
+            if not options.attached_memory(new):
+                raise found.refuse("a TCP socket with MD5 or TCP-AO keys")
+    return setup
+
+
+def _capture_own(end: _End, state: State) -> None:
+    record, ready = end.record, events(end.sock)
+    if end.sock.proto != socket.IPPROTO_TCP:
+        raise end.found.refuse("a Multipath TCP connection within the job")
+    if ready & select.POLLPRI or tcp_queues.has_urgent_mark(end.sock):
+        raise end.found.refuse("a TCP connection with urgent data")
+    record.state, record.setup = state, _setup(end.found, end.sock, _TUNED)
+    record.sending_shut = end.info.state in _SENDING_SHUT
+    record.receiving_shut = bool(ready & select.POLLRDHUP)
+    chosen = record.setup.options
+    if "SO_ZEROCOPY" in chosen or ready & select.POLLERR:
+        raise end.found.refuse("a TCP connection that uses MSG_ZEROCOPY or has a queue of errors")
+    locks = chosen.get("SO_BUF_LOCK", b"\0")[0]
+    for name, lock in (("SO_SNDBUF", 1), ("SO_RCVBUF", 2)):
+        if not locks & lock:
+            chosen.pop(name, None)
+
+
+def _capture_stream(sender: _End, receiver: _End) -> None:
+    if undelivered(sender.sock):
+        with tcp_queues.pushing(sender.sock):
+            if not tcp_queues.pull(receiver.sock, lambda: not undelivered(sender.sock)):
+                raise sender.found.refuse(
+                    "a TCP connection with more unsent data than its receiver can be made to hold "
+                    "(net.ipv4.tcp_rmem sets that limit)"
+                )
+        if events(receiver.sock) & select.POLLPRI:
+            raise receiver.found.refuse("a TCP connection with urgent data")
+    receiver.record.unread = tcp_queues.peek(receiver.sock)
+
+
+def _capture_outside(end: _End) -> None:
+    record, info = end.record, end.info
+    if info.state == SYN_SENT:
+        record.state = "refused"
+        return
+    record.unread = tcp_queues.peek(end.sock)
+    whole = info.state in _FIN_RECEIVED
+    if record.unread and not whole and _peer_has_closed(end):
+        whole = tcp_queues.pull(end.sock, lambda: _info(end.sock).state in (*_FIN_RECEIVED, CLOSE))
+        record.unread = tcp_queues.peek(end.sock)
+    # A stream that is cut in mid-flow must not look complete.
+    record.state = "closed" if whole or not (record.unread or info.unsent) else "reset"
+
+
+def _peer_has_closed(end: _End) -> bool:
+    """Whether the rest of the stream waits on this machine. Its writer may have been part of the job."""
+    if not end.peer.is_loopback and end.peer.host != end.record.local.host:
+        return False
+    other = netlink.tcp_socket(end.peer.endpoint, end.record.local.endpoint)
+    return other is not None and not other.inode and other.state in _FIN_QUEUED
