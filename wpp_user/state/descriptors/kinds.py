@@ -6,7 +6,9 @@ from wpp_user.state.descriptors import (
     inherited,
 )
 from wpp_user.state.descriptors.kind import Kind
+from wpp_user.state.descriptors.sockets.kinds import SOCKETS
 
 KINDS: list[Kind] = [
     inherited.KIND,
+    *SOCKETS,
 ]
