@@ -68,7 +68,7 @@ class Slots:
 
     def hold(self, blob: Blob, limit: int, epoch: int) -> None:
         """Keeps the slots of a blob that was committed earlier from being handed out."""
-        check(lib.store_hold(self.handle, *_refs(b"".join(self._levels(blob, limit))), epoch))
+        lib.store_hold(self.handle, *_refs(b"".join(self._levels(blob, limit))), epoch)
 
     def _levels(self, blob: Blob, limit: int) -> list[bytes]:
         """The refs of the blob's data, then the refs of those refs, and so on up to its root."""
@@ -117,6 +117,10 @@ class Slots:
         enough = ffi.new("bool *")
         check(lib.store_reserve(self.handle, count, step, enough))
         return bool(enough[0])
+
+    def spread(self, most: int) -> None:
+        """Grows towards `most` slots if the free ones are too scattered for large writes."""
+        check(lib.store_spread(self.handle, most))
 
     def missing_bytes(self) -> int:
         """How much more room the last failed attempt to grow needed."""

@@ -69,12 +69,15 @@ class Store:
         count = record.slots if self.fixed else self.device.size() // SLOT
         return Slots(self.device, count, fixed=self.fixed, epochs=epochs)
 
+    def _read_records(self) -> Records:
+        return read_records(self.device, fixed=self.fixed, owner=self._owner)
+
     def _read_catalog(self) -> None:
-        records = read_records(self.device, fixed=self.fixed)
+        records = self._read_records()
         for _ in range(_OPEN_ATTEMPTS):
             self._list(records)
             # A writer may have moved on and recycled what the record points to.
-            if not self.lost or records == (records := read_records(self.device, fixed=self.fixed)):
+            if not self.lost or records == (records := self._read_records()):
                 break
 
     def _list(self, records: Records) -> None:
@@ -118,7 +121,7 @@ class Store:
         if not self._read_only:
             return False
         with contextlib.suppress(BackendError):
-            now = read_records(self.device, fixed=self.fixed).current
+            now = self._read_records().current
             return now.sequence > self._record.sequence and not 0 < now.oldest <= number
         return False
 
@@ -157,6 +160,7 @@ class Store:
             return
         if self.device.size() < lib.FIRST_SLOT * SLOT:
             self.device.resize(lib.FIRST_SLOT * SLOT)
+        self.slots.barrier()  # or a cut could leave a file that looks truncated
         self._place = 1
         for sequence in (0, 1):
             self._write_record(Record(owner=self._owner, sequence=sequence))

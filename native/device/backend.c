@@ -14,8 +14,11 @@
 
 void backend_open(struct backend *backend, int fd, int direct_fd, bool mapped)
 {
-    *backend = (struct backend){
-        .fd = fd, .direct_fd = direct_fd, .mapped = mapped, .direct_refused = direct_fd < 0, .needs_sync = true};
+    *backend = (struct backend){.fd = fd,
+                                .direct_fd = direct_fd,
+                                .mapped = mapped,
+                                .direct_refused = direct_fd < 0,
+                                .needs_sync = true};
     void *probe = mapped ? mmap(NULL, ARCH_PAGE_SIZE, PROT_READ, DAX_MAPPING, fd, 0) : MAP_FAILED;
     if (probe != MAP_FAILED) {
         munmap(probe, ARCH_PAGE_SIZE);
@@ -78,8 +81,9 @@ static int copy_by_mapping(struct backend *backend, const struct command *comman
     if (command->offset + command->length > (uint64_t)size)
         return reading ? ENODATA : ENOSPC;
     size_t lead = command->offset % ARCH_PAGE_SIZE, span = lead + command->length;
-    char *window = mmap(NULL, span, reading ? PROT_READ : PROT_READ | PROT_WRITE,
-                        backend->dax ? DAX_MAPPING : MAP_SHARED | MAP_POPULATE, backend->fd, command->offset - lead);
+    char *window =
+        mmap(NULL, span, reading ? PROT_READ : PROT_READ | PROT_WRITE,
+             backend->dax ? DAX_MAPPING : MAP_SHARED | MAP_POPULATE, backend->fd, command->offset - lead);
     if (window == MAP_FAILED)
         return errno;
     /* The kernel does the copy: where memcpy would die of SIGBUS, it returns an error. */
@@ -103,10 +107,16 @@ static int flush(struct backend *backend)
     return 0;
 }
 
+uint64_t backend_room(const struct backend *backend)
+{
+    struct statvfs disk;
+    return fstatvfs(backend->fd, &disk) || !disk.f_blocks ? UINT64_MAX
+                                                          : (uint64_t)disk.f_bavail * disk.f_frsize;
+}
+
 static int resize(struct backend *backend, off_t size)
 {
     struct stat status;
-    struct statvfs disk;
     backend->needs_sync = true;
     if (fstat(backend->fd, &status))
         return errno;
@@ -114,7 +124,7 @@ static int resize(struct backend *backend, off_t size)
         return ftruncate(backend->fd, size) ? errno : 0;
     /* A fallocate that fails fills the disk first, and the job may be writing to that disk. */
     uint64_t more = size - status.st_size;
-    if (fstatvfs(backend->fd, &disk) == 0 && disk.f_blocks && (uint64_t)disk.f_bavail * disk.f_frsize < more)
+    if (backend_room(backend) < more)
         return ENOSPC;
     if (fallocate(backend->fd, 0, status.st_size, more) == 0)
         return 0;

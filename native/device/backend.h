@@ -13,5 +13,6 @@ struct backend {
 
 void backend_open(struct backend *backend, int fd, int direct_fd, bool mapped);
 void backend_close(struct backend *backend);
+uint64_t backend_room(const struct backend *backend);
 /* Returns an errno. */
 int backend_run(struct backend *backend, const struct command *command, char *memory);

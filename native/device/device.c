@@ -370,6 +370,11 @@ uint64_t device_bytes_written(struct device *device)
     return __atomic_load_n(&device->bytes_written, __ATOMIC_RELAXED);
 }
 
+uint64_t device_room(struct device *device)
+{
+    return backend_room(&device->backend);
+}
+
 bool device_is_dax(struct device *device)
 {
     return device->backend.dax;

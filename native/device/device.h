@@ -21,5 +21,8 @@ int device_submit(struct device *device, enum operation operation, int buffer, u
 /* Waits for the buffer's reads. */
 int device_await(struct device *device, int buffer);
 
+/* How many more bytes the file's file system has room for. */
+uint64_t device_room(struct device *device);
+
 /* Starts a thread that receives no signals. Returns an errno. */
 int start_thread(pthread_t *thread, void *(*run)(void *), void *argument);

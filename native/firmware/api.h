@@ -35,12 +35,12 @@ struct page_entry {
 /* Where pages come from or go to. */
 struct endpoint {
     uint64_t space;
-    int pid;         /* 0 for a file */
-    int fd;          /* the file; for a process, its userfaultfd or -1 */
-    bool force;      /* also read pages that the process itself may not */
-    bool protect;    /* write-protect what the userfaultfd places */
+    int pid;      /* 0 for a file */
+    int fd;       /* the file; for a process, its userfaultfd or -1 */
+    bool force;   /* also read pages that the process itself may not */
+    bool protect; /* write-protect what the userfaultfd places */
     bool skip_zeros;
-    bool compare;    /* write nothing: a difference is the fault (OP_SINK, EILSEQ) */
+    bool compare; /* write nothing: a difference is the fault (OP_SINK, EILSEQ) */
 };
 
 /* Shared with other threads while pages are copied. */
@@ -70,12 +70,13 @@ bool table_entry(struct table *table, uint64_t space, uint64_t address, struct p
 /* How many of its slots hold pages that were stored in this epoch. */
 uint64_t table_new_pages(struct table *table);
 
-/* Writes the changed leaves, and fills the directory, which needs room for every leaf. */
+/* Writes the changed leaves, and fills the directory, which needs room for every leaf. A leaf with pending
+ * pages is left out, as it will change again. */
 int table_write(struct table *table, struct branch *directory, uint64_t *count);
 /* Fills an empty table from a directory that is not trusted. After a fault it can only be freed. */
 int table_load(struct table *table, const struct branch *directory, uint64_t count);
 /* Makes the slots of a loaded table working. */
-int table_claim(struct table *table);
+void table_claim(struct table *table);
 /* Holds the slots that a directory leads to, as far as its leaves can be read. */
 int directory_hold(struct store *store, const struct branch *directory, uint64_t count, uint32_t epoch);
 
@@ -83,6 +84,6 @@ int directory_hold(struct store *store, const struct branch *directory, uint64_t
 int pages_store(struct table *table, const struct endpoint *sources, uint64_t count, bool settled_only,
                 bool strict, uint64_t limit, struct progress *progress, uint64_t *stored);
 /* Delivers the pages in the ranges, which are sorted and apart. A file gets no byte past the last one. */
-int pages_get(struct table *table, const struct endpoint *sink, const struct page_range *ranges, uint64_t count,
-              struct progress *progress);
+int pages_get(struct table *table, const struct endpoint *sink, const struct page_range *ranges,
+              uint64_t count, struct progress *progress);
 int pages_verify(struct table *table, struct progress *progress);

@@ -10,7 +10,7 @@ int table_write(struct table *table, struct branch *directory, uint64_t *count)
     *count = 0;
     for (size_t i = 0; i < table->count; i++) {
         struct leaf *leaf = table->leaves[i];
-        if (leaf->pending_count == leaf->known_count)
+        if (leaf->pending_count)
             continue;
         if (!leaf->home.slot) {
             struct ref home;
@@ -33,7 +33,8 @@ static bool first_use(const struct store *store, uint8_t *seen, uint32_t slot)
     return true;
 }
 
-static int load_leaf(struct table *table, const struct branch *branch, const struct ref *entries, uint8_t *seen)
+static int load_leaf(struct table *table, const struct branch *branch, const struct ref *entries,
+                     uint8_t *seen)
 {
     if (branch->address % LEAF_SPAN || branch->address >= ADDRESS_END ||
         table_find(table, branch->space, branch->address) != table->count ||
@@ -76,13 +77,12 @@ int table_load(struct table *table, const struct branch *directory, uint64_t cou
     return fault;
 }
 
-int table_claim(struct table *table)
+void table_claim(struct table *table)
 {
-    int fault = 0;
-    for (size_t i = 0; !fault && i < table->count; i++)
-        if (!(fault = store_claim(table->store, &table->leaves[i]->home, 1)))
-            fault = store_claim(table->store, table->leaves[i]->entries, LEAF_PAGES);
-    return fault;
+    for (size_t i = 0; i < table->count; i++) {
+        store_claim(table->store, &table->leaves[i]->home, 1);
+        store_claim(table->store, table->leaves[i]->entries, LEAF_PAGES);
+    }
 }
 
 static int hold_leaves(struct store *store, const struct ref *homes, uint32_t count, uint32_t epoch,
@@ -96,9 +96,11 @@ static int hold_leaves(struct store *store, const struct ref *homes, uint32_t co
             fault = hold_leaves(store, homes + i, 1, epoch, entries);
         return fault;
     }
-    if (!fault)
-        fault = store_hold(store, entries, (uint64_t)count * LEAF_PAGES, epoch);
-    return fault ? fault : store_hold(store, homes, count, epoch);
+    if (!fault) {
+        store_hold(store, entries, (uint64_t)count * LEAF_PAGES, epoch);
+        store_hold(store, homes, count, epoch);
+    }
+    return fault;
 }
 
 int directory_hold(struct store *store, const struct branch *directory, uint64_t count, uint32_t epoch)

@@ -26,7 +26,8 @@ void run_in_parallel(void *(*work)(void *), void *pass, uint64_t pages)
 {
     pthread_t threads[COPY_THREADS - 1];
     unsigned started = 0;
-    while (started < MIN(pages / (2 * BATCH_SLOTS), COPY_THREADS - 1) && !start_thread(&threads[started], work, pass))
+    while (started < MIN(pages / (2 * BATCH_SLOTS), COPY_THREADS - 1) &&
+           !start_thread(&threads[started], work, pass))
         started++;
     work(pass);
     while (started)
@@ -105,7 +106,8 @@ int endpoint_read(const struct endpoint *source, const struct scatter *pages, ui
         return move(source->pid, false, source->force, pages, pages->count, done);
     int error = 0;
     while (!error && *done < pages->count)
-        error = read_file(source->fd, pages->memory[*done], run_length(pages, *done), pages->addresses[*done], done);
+        error = read_file(source->fd, pages->memory[*done], run_length(pages, *done), pages->addresses[*done],
+                          done);
     return error;
 }
 
@@ -138,8 +140,10 @@ static int place(const struct endpoint *sink, const struct scatter *pages, uint3
 {
     /* It refuses a run that crosses the end of a region, so look for that end by halving. */
     for (uint32_t count = run_length(pages, *done); count; count /= 2) {
-        struct uffdio_copy copy = {.dst = pages->addresses[*done], .src = (uintptr_t)pages->memory[*done],
-                                   .len = count * PAGE_BYTES, .mode = sink->protect ? UFFDIO_COPY_MODE_WP : 0};
+        struct uffdio_copy copy = {.dst = pages->addresses[*done],
+                                   .src = (uintptr_t)pages->memory[*done],
+                                   .len = count * PAGE_BYTES,
+                                   .mode = sink->protect ? UFFDIO_COPY_MODE_WP : 0};
         if (ioctl(sink->fd, UFFDIO_COPY, &copy) == 0 || copy.copy > 0) {
             *done += copy.copy / PAGE_BYTES;
             return 0;

@@ -10,7 +10,7 @@
 
 /* A page to get: its slot, then its leaf's index, then its index in the leaf. */
 typedef uint64_t item;
-_Static_assert((uint64_t)MAX_LEAVES * LEAF_PAGES <= 1ULL << 32, "a page's place fits beside its slot");
+_Static_assert((uint64_t)MAX_LEAVES *LEAF_PAGES <= 1ULL << 32, "a page's place fits beside its slot");
 
 struct pass {
     struct table *table;
@@ -95,7 +95,8 @@ static int deliver(const struct pass *pass, const struct batch *batch, char *mem
     crc32c_slots(memory, batch->span, found);
     for (uint32_t i = 0; i < batch->count; i++) {
         item it = batch->items[i];
-        if (slot_of(it) != ZERO_SLOT && found[batch->places[i]].crc != leaf_of(pass, it)->entries[it % LEAF_PAGES].crc) {
+        if (slot_of(it) != ZERO_SLOT &&
+            found[batch->places[i]].crc != leaf_of(pass, it)->entries[it % LEAF_PAGES].crc) {
             *done = i;
             return DAMAGED;
         }
@@ -160,11 +161,12 @@ static void list_pages(struct pass *pass, size_t index, uint64_t start, uint64_t
     for (unsigned word = 0; word < LEAF_WORDS; word++)
         FOR_EACH_PAGE(page, word, leaf->known[word] & leaf_mask(leaf, word, start, end))
             if (leaf->entries[page].slot >= lowest)
-                pass->items[pass->count++] = (item)leaf->entries[page].slot << 32 | (index * LEAF_PAGES + page);
+                pass->items[pass->count++] =
+                    (item)leaf->entries[page].slot << 32 | (index * LEAF_PAGES + page);
 }
 
-int pages_get(struct table *table, const struct endpoint *sink, const struct page_range *ranges, uint64_t count,
-              struct progress *progress)
+int pages_get(struct table *table, const struct endpoint *sink, const struct page_range *ranges,
+              uint64_t count, struct progress *progress)
 {
     uint64_t most = 0;
     for (uint64_t i = 0; i < count; i++) {
@@ -172,13 +174,19 @@ int pages_get(struct table *table, const struct endpoint *sink, const struct pag
         table_count(table, sink->space, sink->space, ranges[i].start, ranges[i].end, &counts);
         most += sink->skip_zeros ? counts.slots : counts.stored;
     }
-    struct pass pass = {.table = table, .sink = sink, .end = count ? ranges[count - 1].end : 0, .progress = progress,
-                        .items = malloc((most + 1) * sizeof(item)), .lock = PTHREAD_MUTEX_INITIALIZER};
+    struct pass pass = {.table = table,
+                        .sink = sink,
+                        .end = count ? ranges[count - 1].end : 0,
+                        .progress = progress,
+                        .items = malloc((most + 1) * sizeof(item)),
+                        .lock = PTHREAD_MUTEX_INITIALIZER};
     if (!pass.items)
         return NO_MEMORY;
     for (const struct page_range *range = ranges; range < ranges + count; range++)
         for (size_t i = table_find(table, sink->space, range->start);
-             i < table->count && table->leaves[i]->space == sink->space && table->leaves[i]->address < range->end; i++)
+             i < table->count && table->leaves[i]->space == sink->space &&
+             table->leaves[i]->address < range->end;
+             i++)
             list_pages(&pass, i, range->start, range->end);
     return run(&pass);
 }
@@ -187,7 +195,9 @@ int pages_verify(struct table *table, struct progress *progress)
 {
     struct page_counts counts;
     table_count(table, 0, UINT64_MAX, 0, ADDRESS_END, &counts);
-    struct pass pass = {.table = table, .progress = progress, .items = malloc((counts.slots + 1) * sizeof(item)),
+    struct pass pass = {.table = table,
+                        .progress = progress,
+                        .items = malloc((counts.slots + 1) * sizeof(item)),
                         .lock = PTHREAD_MUTEX_INITIALIZER};
     if (!pass.items)
         return NO_MEMORY;

@@ -126,7 +126,8 @@ static void note_frames(struct pass *pass, const struct batch *batch)
         if (pass->pagemap >= 0)
             close(pass->pagemap);
         pass->pagemap_pid = batch->source->pid;
-        pass->pagemap = pass->pagemap_pid && !geteuid() ? open_proc(pass->pagemap_pid, "pagemap", O_RDONLY) : -1;
+        pass->pagemap =
+            pass->pagemap_pid && !geteuid() ? open_proc(pass->pagemap_pid, "pagemap", O_RDONLY) : -1;
     }
     for (uint32_t first = 0, end; pass->pagemap >= 0 && first < pages->count; first = end) {
         struct leaf *leaf = batch->leaves[first];
@@ -135,7 +136,8 @@ static void note_frames(struct pass *pass, const struct batch *batch)
         uint64_t words[LEAF_PAGES];
         unsigned low = page_of(pages->addresses[first]);
         ssize_t length = (page_of(pages->addresses[end - 1]) + 1 - low) * sizeof *words;
-        if (pread(pass->pagemap, words + low, length, pages->addresses[first] / PAGE_BYTES * sizeof *words) != length)
+        if (pread(pass->pagemap, words + low, length, pages->addresses[first] / PAGE_BYTES * sizeof *words) !=
+            length)
             continue;
         for (uint32_t i = first; i < end; i++) {
             unsigned page = page_of(pages->addresses[i]);
@@ -146,7 +148,8 @@ static void note_frames(struct pass *pass, const struct batch *batch)
     }
 }
 
-static int enter_batch(struct pass *pass, const struct batch *batch, int buffer, struct ref *refs, uint32_t count)
+static int enter_batch(struct pass *pass, const struct batch *batch, int buffer, struct ref *refs,
+                       uint32_t count)
 {
     struct store *store = pass->table->store;
     struct progress *progress = pass->progress;
@@ -154,12 +157,14 @@ static int enter_batch(struct pass *pass, const struct batch *batch, int buffer,
     if (fault)
         return fault;
     for (uint32_t i = 0, next = 0; i < batch->pages.count; i++) {
-        if (batch->kinds[i] == UNREADABLE)
-            continue;
-        struct ref ref = batch->kinds[i] == DATA ? refs[next++] : (struct ref){ZERO_SLOT, 0};
         struct leaf *leaf = batch->leaves[i];
         unsigned page = page_of(batch->pages.addresses[i]);
-        leaf_set(pass->table, leaf, page, ref);
+        if (batch->kinds[i] == UNREADABLE) {
+            leaf_defer(pass->table, leaf, page);
+            continue;
+        }
+        leaf_set(pass->table, leaf, page,
+                 batch->kinds[i] == DATA ? refs[next++] : (struct ref){ZERO_SLOT, 0});
         if (leaf->frames)
             leaf->frames[page] = 0;
         pass->stored++;
@@ -215,9 +220,16 @@ static void *work(void *argument)
 int pages_store(struct table *table, const struct endpoint *sources, uint64_t count, bool settled_only,
                 bool strict, uint64_t limit, struct progress *progress, uint64_t *stored)
 {
-    struct pass pass = {.table = table, .sources = sources, .source_count = count, .settled_only = settled_only,
-                        .strict = strict, .progress = progress, .lock = PTHREAD_MUTEX_INITIALIZER,
-                        .leaves_left = table->count, .allowance = limit, .pagemap = -1};
+    struct pass pass = {.table = table,
+                        .sources = sources,
+                        .source_count = count,
+                        .settled_only = settled_only,
+                        .strict = strict,
+                        .progress = progress,
+                        .lock = PTHREAD_MUTEX_INITIALIZER,
+                        .leaves_left = table->count,
+                        .allowance = limit,
+                        .pagemap = -1};
     uint64_t total = 0;
     const struct endpoint *source;
     for (size_t i = 0; i < table->count; i++)

@@ -125,6 +125,13 @@ void leaf_set(struct table *table, struct leaf *leaf, unsigned page, struct ref 
     leaf_changed(table, leaf);
 }
 
+void leaf_defer(struct table *table, struct leaf *leaf, unsigned page)
+{
+    clear_bits(&leaf->settled[page / 64], &leaf->settled_count, 1ULL << page % 64);
+    leaf->rounds[page] = table->round;
+    leaf->patience[page] = MAX_PATIENCE;
+}
+
 static void forget(struct table *table, struct leaf *leaf, unsigned word, uint64_t bits)
 {
     FOR_EACH_PAGE(page, word, bits & leaf->known[word]) {
@@ -177,12 +184,14 @@ static uint64_t sample_leaf(struct table *table, struct leaf *leaf, const struct
                             const struct page_run *last, uint64_t start, uint64_t end)
 {
     uint64_t low = leaf->address, high = low + LEAF_SPAN, rewritten = 0;
-    if (run < last && run->start <= low && run->end >= high && !run->written && leaf->known_count == LEAF_PAGES)
+    if (run < last && run->start <= low && run->end >= high && !run->written &&
+        leaf->known_count == LEAF_PAGES)
         return 0;
     uint64_t present[LEAF_WORDS] = {0}, written[LEAF_WORDS] = {0};
     for (; run < last && run->start < high; run++) {
         unsigned word = (MAX(run->start, low) - low) / PAGE_BYTES / 64;
-        for (uint64_t mask; word < LEAF_WORDS && (mask = leaf_mask(leaf, word, run->start, run->end)); word++) {
+        for (uint64_t mask; word < LEAF_WORDS && (mask = leaf_mask(leaf, word, run->start, run->end));
+             word++) {
             present[word] |= mask;
             written[word] |= run->written ? mask : 0;
         }
@@ -308,7 +317,8 @@ bool table_entry(struct table *table, uint64_t space, uint64_t address, struct p
     pthread_mutex_lock(&table->lock);
     size_t index = table_find(table, space, address), page = address % LEAF_SPAN / PAGE_BYTES;
     const struct leaf *leaf = index < table->count ? table->leaves[index] : NULL;
-    bool known = leaf && leaf->space == space && leaf->address <= address && leaf->known[page / 64] >> page % 64 & 1;
+    bool known =
+        leaf && leaf->space == space && leaf->address <= address && leaf->known[page / 64] >> page % 64 & 1;
     if (known) {
         struct ref ref = leaf->entries[page];
         *entry = (struct page_entry){ref, ref.slot && leaf->frames ? leaf->frames[page] : 0, !ref.slot};

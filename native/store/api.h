@@ -33,13 +33,16 @@ bool store_recover(struct store *store);
 
 void store_release(struct store *store, const struct ref *refs, uint64_t count);
 /* Notes slots that an earlier process committed. Start with the newest epoch. */
-int store_hold(struct store *store, const struct ref *refs, uint64_t count, uint32_t epoch);
+void store_hold(struct store *store, const struct ref *refs, uint64_t count, uint32_t epoch);
 /* Ends the epoch: what is working now is held at least until it expires. */
 int store_seal(struct store *store, uint32_t *epoch);
 void store_expire_before(struct store *store, uint32_t epoch);
 
 /* Grows towards so many free slots, by at most `step`. Sets `enough` once they are there. */
 int store_reserve(struct store *store, uint64_t count, uint32_t step, bool *enough);
+/* If writes have been falling into short gaps, grows by some of what is left to `most` slots. That is for
+ * speed only, so it is no fault if there is no room. */
+int store_spread(struct store *store, uint64_t most);
 /* Writes zeros to the next slots if they were never written: the first write to a block that fallocate
  * gave costs a journal commit. */
 int store_prime(struct store *store);

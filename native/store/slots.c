@@ -7,22 +7,34 @@
 #include "store/store.h"
 
 #define WORKING 0x80000000U
-#define LONG_RUN 32     /* slots that write about as fast as any longer run */
+#define LONG_RUN 32       /* slots that write about as fast as any longer run */
 #define SEARCH_SLOTS 2048 /* how far to look for one before taking less */
+#define SPARE_ROOM 8      /* speed alone is worth no more than this part of a disk's free space */
 
 struct store *store_open(struct device *device, uint32_t slots, uint32_t limit, bool fixed, uint32_t epochs)
 {
+    slots = MAX(slots, FIRST_SLOT);
     struct store *store = malloc(sizeof *store);
     uint32_t *held = calloc(epochs + 1, sizeof *held);
-    if (!store || !held) {
+    uint32_t *states = calloc(slots, sizeof *states);
+    if (!store || !held || !states) {
         free(store);
         free(held);
+        free(states);
         return NULL;
     }
-    slots = MAX(slots, FIRST_SLOT);
-    *store = (struct store){.device = device, .slots = slots, .limit = MAX(limit, slots), .fixed = fixed,
-                            .oldest = 1, .sealed = epochs, .held = held, .free = slots - FIRST_SLOT,
-                            .cursor = FIRST_SLOT, .written_end = slots, .gather_buffer = -1};
+    *store = (struct store){.device = device,
+                            .slots = slots,
+                            .limit = MAX(limit, slots),
+                            .fixed = fixed,
+                            .states = states,
+                            .oldest = 1,
+                            .sealed = epochs,
+                            .held = held,
+                            .free = slots - FIRST_SLOT,
+                            .cursor = FIRST_SLOT,
+                            .written_end = FIRST_SLOT,
+                            .gather_buffer = -1};
     return store;
 }
 
@@ -45,22 +57,14 @@ uint64_t store_missing(struct store *store)
     return store->missing;
 }
 
-/* A reader never needs the states. */
-static int make_states(struct store *store)
-{
-    if (!store->states)
-        store->states = calloc(store->slots, sizeof *store->states);
-    return store->states ? 0 : NO_MEMORY;
-}
-
 bool store_in_use(const struct store *store, uint32_t slot)
 {
-    return store->states && store->states[slot] >= store->oldest;
+    return store->states[slot] >= store->oldest;
 }
 
 bool store_is_new(const struct store *store, uint32_t slot)
 {
-    return store_contains(store, slot) && store->states && store->states[slot] == (WORKING | (store->sealed + 1));
+    return store_contains(store, slot) && store->states[slot] == (WORKING | (store->sealed + 1));
 }
 
 static int grow(struct store *store, uint64_t more)
@@ -91,8 +95,8 @@ static int grow_between(struct store *store, uint64_t needed, uint64_t wanted)
 
 int store_reserve(struct store *store, uint64_t count, uint32_t step, bool *enough)
 {
-    int fault = make_states(store);
-    if (!fault && store->free < count) {
+    int fault = 0;
+    if (store->free < count) {
         store->missing = count - store->free;
         fault = grow_between(store, MIN(store->missing, step), MIN(store->slots / 64, step));
     }
@@ -125,11 +129,36 @@ static uint32_t find_run(const struct store *store)
     return best;
 }
 
+void store_seek(struct store *store)
+{
+    if (store->free && (store->cursor == store->slots || store_in_use(store, store->cursor))) {
+        store->cursor = find_run(store);
+        store->recent_runs++;
+    }
+}
+
+int store_spread(struct store *store, uint64_t most)
+{
+    if (store->recent_slots < SEARCH_SLOTS)
+        return 0;
+    bool fragmented = store->recent_slots < store->recent_runs * (LONG_RUN / 2);
+    store->recent_slots = store->recent_runs = 0;
+    uint32_t end = store->slots;
+    most = MIN(most, store->limit);
+    if (!fragmented || most <= end)
+        return 0;
+    uint64_t more = MIN(most - end, end / 4);
+    if (!store->fixed && device_room(store->device) < more * SLOT_BYTES * SPARE_ROOM)
+        return 0;
+    int fault = grow(store, more);
+    if (!fault)
+        store->cursor = end;
+    return fault >> 16 == OP_RESIZE ? 0 : fault;
+}
+
 int store_allocate(struct store *store, struct ref *refs, uint32_t count, uint64_t expected)
 {
-    int fault = make_states(store);
-    if (!fault && store->flying_freed)
-        fault = store_drain(store);
+    int fault = store->flying_freed ? store_drain(store) : 0;
     if (!fault && store->free < count) {
         store->missing = MAX(expected, count) - store->free;
         /* At most doubling, since the expected pages may turn out to be zeros. */
@@ -138,8 +167,7 @@ int store_allocate(struct store *store, struct ref *refs, uint32_t count, uint64
     if (fault)
         return fault;
     for (uint32_t i = 0; i < count; i++) {
-        if (store->cursor == store->slots || store_in_use(store, store->cursor))
-            store->cursor = find_run(store);
+        store_seek(store);
         uint32_t slot = refs[i].slot = store->cursor++;
         store->states[slot] = WORKING | (store->sealed + 1);
         store->flying_start = store->flying_end ? MIN(store->flying_start, slot) : slot;
@@ -147,13 +175,14 @@ int store_allocate(struct store *store, struct ref *refs, uint32_t count, uint64
     }
     store->written_end = MAX(store->written_end, store->flying_end);
     store->free -= count;
+    store->recent_slots += count;
     store->unsynced = true;
     return 0;
 }
 
 void store_release(struct store *store, const struct ref *refs, uint64_t count)
 {
-    for (uint64_t i = 0; i < count && store->states; i++) {
+    for (uint64_t i = 0; i < count; i++) {
         uint32_t slot = refs[i].slot;
         if (!store_contains(store, slot) || !(store->states[slot] & WORKING))
             continue;
@@ -168,23 +197,21 @@ void store_release(struct store *store, const struct ref *refs, uint64_t count)
     }
 }
 
-int store_hold(struct store *store, const struct ref *refs, uint64_t count, uint32_t epoch)
+void store_hold(struct store *store, const struct ref *refs, uint64_t count, uint32_t epoch)
 {
-    int fault = make_states(store);
-    for (uint64_t i = 0; !fault && i < count && epoch >= store->oldest && epoch <= store->sealed; i++) {
+    for (uint64_t i = 0; i < count && epoch >= store->oldest && epoch <= store->sealed; i++) {
         if (store_contains(store, refs[i].slot) && !store_in_use(store, refs[i].slot)) {
             store->states[refs[i].slot] = epoch;
+            store->written_end = MAX(store->written_end, refs[i].slot + 1);
             store->held[epoch - store->oldest]++;
             store->free--;
         }
     }
-    return fault;
 }
 
-int store_claim(struct store *store, const struct ref *refs, uint64_t count)
+void store_claim(struct store *store, const struct ref *refs, uint64_t count)
 {
-    int fault = make_states(store);
-    for (uint64_t i = 0; !fault && i < count; i++) {
+    for (uint64_t i = 0; i < count; i++) {
         if (!store_contains(store, refs[i].slot))
             continue;
         uint32_t *state = &store->states[refs[i].slot];
@@ -193,8 +220,8 @@ int store_claim(struct store *store, const struct ref *refs, uint64_t count)
         else if (!(*state & WORKING))
             store->held[*state - store->oldest]--;
         *state = WORKING;
+        store->written_end = MAX(store->written_end, refs[i].slot + 1);
     }
-    return fault;
 }
 
 int store_seal(struct store *store, uint32_t *epoch)

@@ -20,7 +20,9 @@ struct store {
     uint32_t oldest, sealed; /* the epochs that have ended and not expired */
     uint32_t *held;          /* how many slots each of them holds, from the oldest on */
     uint64_t free, missing;
-    uint32_t cursor, written_end;
+    uint32_t cursor;
+    uint32_t written_end;               /* no slot from here on is in use or known to have been written */
+    uint64_t recent_slots, recent_runs; /* what was handed out since the last look at fragmentation */
 
     /* Writes to these slots may be in flight. If one was freed, they must end before it is used again. */
     uint32_t flying_start, flying_end;
@@ -39,11 +41,13 @@ static inline bool store_contains(const struct store *store, uint32_t slot)
 
 /* Sets each ref's slot. If the device must grow, it grows for up to `expected` slots at once. */
 int store_allocate(struct store *store, struct ref *refs, uint32_t count, uint64_t expected);
+/* Moves the cursor on to the slot that will be handed out next, if any is free. */
+void store_seek(struct store *store);
 /* Starts writing the buffer's first slots, with one command for each run. */
 int store_submit(struct store *store, int buffer, const struct ref *refs, uint32_t count);
 
 /* Makes slots of a committed generation working again. */
-int store_claim(struct store *store, const struct ref *refs, uint64_t count);
+void store_claim(struct store *store, const struct ref *refs, uint64_t count);
 bool store_in_use(const struct store *store, uint32_t slot);
 /* Whether a working slot was written in this epoch. */
 bool store_is_new(const struct store *store, uint32_t slot);

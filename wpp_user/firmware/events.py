@@ -30,6 +30,7 @@ class Init(msgspec.Struct, frozen=True):
     """The first event, which makes the state that the others act on."""
 
     backend: Backend
+    keep: int
     create: bool
     read_only: bool
     owner: bytes | None
@@ -38,7 +39,7 @@ class Init(msgspec.Struct, frozen=True):
         create = self.create and not self.read_only and self.owner is None
         device = Device(path, self.backend, create=create, read_only=self.read_only)
         try:
-            return State(Store(device, read_only=self.read_only, owner=self.owner))
+            return State(Store(device, read_only=self.read_only, owner=self.owner), self.keep)
         except BaseException:
             device.close()
             raise
@@ -122,6 +123,8 @@ class StorePages(Event[int], frozen=True):
 
     def run(self, state: State) -> int:
         state.prepare()
+        if not self.strict:
+            state.spread()
         began, before = time.perf_counter(), state.pages.new_pages()
         stored = 0
         if self.limit is not None and not self.settled_only:
@@ -139,7 +142,8 @@ class StorePages(Event[int], frozen=True):
 class WriteAhead(Event[None], frozen=True):
     def run(self, state: State) -> None:
         state.prepare()
-        state.write_tables()
+        state.write_regions()
+        state.pages.write()
         state.store.slots.settle()
 
 
@@ -157,6 +161,7 @@ class Reserve(Event[None], frozen=True):
             if state.progress.shared.interrupted:
                 return
         if not state.progress.shared.interrupted:
+            state.spread()
             slots.settle()
 
 
@@ -171,7 +176,6 @@ class WriteMetadata(Event[None], frozen=True):
 
 class TriggerPersisting(Event[Generation], frozen=True):
     note: bytes
-    keep: int
 
     def run(self, state: State) -> Generation:
         counts = state.pages.count()
@@ -180,12 +184,13 @@ class TriggerPersisting(Event[Generation], frozen=True):
                 f"{counts.pending} of the job's pages have not been stored, so nothing was saved."
             )
         state.prepare()
-        began = time.perf_counter()
+        began, slots = time.perf_counter(), state.store.slots
         # Each generation has metadata of its own, so that one flipped bit there spoils no other.
-        state.store.slots.drop("metadata")
-        sections = (state.store.slots.put("metadata", state.metadata), *state.write_tables())
+        slots.drop("metadata")
+        metadata = slots.put("metadata", state.metadata)
+        sections = (metadata, state.write_regions(), slots.put("directory", state.pages.write()))
         written = state.pages.new_pages() * PAGE
-        entry = state.store.commit(sections, counts.slots * PAGE, written, self.note, self.keep)
+        entry = state.store.commit(sections, counts.slots * PAGE, written, self.note, state.keep)
         state.commit_time.add(time.perf_counter() - began)
         return state.generation(entry)
 

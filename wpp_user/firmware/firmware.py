@@ -33,11 +33,10 @@ class Firmware:
     After a failed write, all pages stored since the last commit are pending again.
     """
 
-    def __init__(self, mailbox: Mailbox, keep: int) -> None:
+    def __init__(self, mailbox: Mailbox) -> None:
         self._mailbox = mailbox
         self._post = mailbox.post
         self._state = mailbox.state
-        self._keep = keep
 
     @classmethod
     def open(
@@ -51,8 +50,7 @@ class Firmware:
         owner: bytes | None = None,
     ) -> Firmware:
         """With an `owner` (16 bytes), the path is a device of fixed size that holds no other job's saves."""
-        _checked_keep(keep)
-        return cls(Mailbox(path, events.Init(backend, create, read_only, owner)), keep)
+        return cls(Mailbox(path, events.Init(backend, _checked_keep(keep), create, read_only, owner)))
 
     def close(self) -> None:
         self._mailbox.close()
@@ -68,11 +66,11 @@ class Firmware:
     @property
     def keep(self) -> int:
         """How many generations the next commit leaves."""
-        return self._keep
+        return self._state.keep
 
     @keep.setter
     def keep(self, keep: int) -> None:
-        self._keep = _checked_keep(keep)
+        self._state.keep = _checked_keep(keep)
 
     def generations(self) -> list[Generation]:
         """Oldest first. Damaged ones are listed too; reading them raises StoreDamaged."""
@@ -159,7 +157,7 @@ class Firmware:
 
     def commit(self, note: bytes = b"") -> Generation:
         """Seals the working tables as the next generation, which is durable on return."""
-        return self._post(events.TriggerPersisting(note, self._keep))
+        return self._post(events.TriggerPersisting(note))
 
     def annotate(self, note: bytes) -> None:
         """Replaces the last commit's note, if it can. The generation does not depend on it."""

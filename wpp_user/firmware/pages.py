@@ -108,7 +108,7 @@ class PageTable:
         check(lib.table_load(self._table, *_branches(directory)))
 
     def claim(self) -> None:
-        check(lib.table_claim(self._table))
+        lib.table_claim(self._table)
 
     def store(
         self, sources: Mapping[int, Source], settled_only: bool, strict: bool, limit: int | None

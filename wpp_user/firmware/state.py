@@ -39,8 +39,9 @@ class Average:
 
 
 class State:
-    def __init__(self, store: Store) -> None:
+    def __init__(self, store: Store, keep: int) -> None:
         self.store = store
+        self.keep = keep
         self.progress = Progress()
         self.pages = PageTable(store.slots, self.progress)
         self.spaces: dict[int, RegionTable] = {}
@@ -78,15 +79,18 @@ class State:
                 slots.hold(blob, limit, epoch)
             hold_pages(slots, slots.get(entry.directory, MAX_DIRECTORY), epoch)
 
+    def spread(self) -> None:
+        """Trades room for long runs of free slots, within what the kept generations may take anyway."""
+        counts = self.pages.count()
+        self.store.slots.spread(int((self.keep + 1.25) * (counts.slots + counts.pending)))
+
     def recover(self) -> None:
         """After a failed write or barrier, all that was stored since the last commit is pending again."""
         if self.store.slots.recover():
             self.pages.distrust()
 
-    def write_tables(self) -> tuple[Blob, Blob]:
-        """Writes what has changed of the regions and the page table."""
-        slots = self.store.slots
-        return slots.put("regions", encode_spaces(self.spaces)), slots.put("directory", self.pages.write())
+    def write_regions(self) -> Blob:
+        return self.store.slots.put("regions", encode_spaces(self.spaces))
 
     def read_metadata(self, entry: Entry) -> bytes:
         return self.store.slots.get(entry.metadata, MAX_METADATA)

@@ -1,0 +1,1 @@
+"""Tests that need a preloaded library. test_preloaded.py runs them."""
