@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from wpp_user.state.descriptors import (
+    file,
     inherited,
 )
 from wpp_user.state.descriptors.kind import Kind
@@ -10,5 +11,6 @@ from wpp_user.state.descriptors.sockets.kinds import SOCKETS
 
 KINDS: list[Kind] = [
     inherited.KIND,
+    file.KIND,
     *SOCKETS,
 ]

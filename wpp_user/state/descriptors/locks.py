@@ -1,0 +1,128 @@
+"""Locks and leases on a description's file."""
+
+from __future__ import annotations
+
+import fcntl
+import os
+import struct
+from collections.abc import Iterable
+from contextlib import suppress
+from typing import Literal
+
+import msgspec
+
+from wpp_user.linux import procfs
+from wpp_user.state.context import Restoring, Saving
+from wpp_user.state.descriptors.file import OpenFile
+from wpp_user.state.descriptors.kind import Found, Holder, Record
+from wpp_user.state.files import FileRestore
+from wpp_user.text import shown
+
+LockKind = Literal["flock", "posix", "ofd", "lease"]
+
+_KINDS: dict[bytes, LockKind] = {b"FLOCK": "flock", b"POSIX": "posix", b"OFDLCK": "ofd", b"LEASE": "lease"}
+_RANGE = struct.Struct("hhqqi4x")
+_SET_OWNER, _GET_OWNER = 15, 16
+
+
+class Lock(msgspec.Struct, frozen=True, omit_defaults=True):
+    kind: LockKind
+    exclusive: bool
+    pid: int = 0  # The inner PID of the process that took it, if that still holds the description.
+    start: int = 0
+    length: int = 0  # 0 is to the end, however far that moves.
+    # For a lease that somebody waits for: what is left of it once it is given up.
+    breaking_to: Literal["read", "nothing"] | None = None
+
+    def conflicts(self, other: Lock) -> bool:
+        families = {"posix" if lock.kind == "ofd" else lock.kind for lock in (self, other)}
+        apart = any(a.length and a.start + a.length <= b.start for a, b in ((self, other), (other, self)))
+        return len(families) == 1 and not apart and (self.exclusive or other.exclusive)
+
+
+def _parse(words: list[bytes]) -> Lock | None:
+    """The words of a line of /proc/locks, after its number."""
+    if words[0] not in _KINDS:
+        return None
+    kind, state, access, pid, _, start, end = words
+    length = 0 if end == b"EOF" else int(end) - int(start) + 1
+    if state == b"BREAKING":
+        return Lock(
+            "lease", access == b"READ", int(pid), breaking_to="read" if access == b"READ" else "nothing"
+        )
+    return Lock(_KINDS[kind], access == b"WRITE", int(pid), int(start), length)
+
+
+def capture(saving: Saving, found: Found) -> list[Lock]:
+    """A POSIX lock belongs to a process, and shows only in that process's fdinfo."""
+    inner = {process.pid: process.inner for process, _ in found.holders}
+    locks: dict[Lock, None] = {}
+    holders = dict(reversed(found.holders)) if found.link.startswith(b"/") else {}
+    for process, number in holders.items() or [(found.process, found.number)]:
+        own = process is found.process
+        info = found.info if own else procfs.Fields(procfs.read(process.task, f"fdinfo/{number}"))
+        for line in info.lines(b"lock:"):
+            lock = _parse(line.split()[2:])
+            if lock is None:
+                raise found.refuse(f"{shown(found.link)}, with a lock of the kind {shown(line.split()[2])}")
+            if not found.holders:
+                raise found.refuse(f"{shown(found.link)}, which is locked")
+            pid = process.inner if lock.kind == "posix" else inner.get(lock.pid, 0)
+            writes = lock.breaking_to is not None and found.flags & os.O_ACCMODE != os.O_RDONLY
+            locks[msgspec.structs.replace(lock, pid=pid, exclusive=lock.exclusive or writes)] = None
+    return list(locks)
+
+
+class _Held:
+    """The locks that other programs hold, by file. Reading them is slow, so it is done once."""
+
+    def __init__(self, restoring: Restoring) -> None:
+        self.locks: dict[bytes, list[Lock]] = {}
+        for line in procfs.read(".", "locks").splitlines():
+            words = line.split()[1:]
+            if lock := _parse(words):
+                self.locks.setdefault(words[4], []).append(lock)
+
+
+def obstacles(restoring: Restoring, record: Record, locks: list[Lock]) -> Iterable[str]:
+    if not locks or not isinstance(record, OpenFile):
+        return
+    files = FileRestore.of(restoring)
+    with files.look(record.file) as place:
+        if place is None:
+            return
+        key = b"%02x:%02x:%d" % (os.major(place.stat.st_dev), os.minor(place.stat.st_dev), place.stat.st_ino)
+    for other in restoring.part(_Held).locks.get(key, []):
+        if any(lock.conflicts(other) for lock in locks):
+            holder = "another program"
+            with suppress(OSError):
+                holder = f"{shown(procfs.Stat(other.pid).name)} (PID {other.pid})"
+            name = files.record.describe(record.file)
+            yield f"cannot lock {name} again: {holder} has a lock on it. Stop it and try again."
+            return
+
+
+def restore(restoring: Restoring, locks: list[Lock], holders: list[Holder]) -> None:
+    """Queues the calls. A process that then closes any descriptor of the file loses its POSIX locks."""
+    for lock in locks:
+        process, number = next((each for each in holders if each.process.inner == lock.pid), holders[0])
+        remote, what = process.remote, f"lock descriptor {number} of {process} again"
+        access = fcntl.F_WRLCK if lock.exclusive else fcntl.F_RDLCK
+        if lock.kind == "flock":
+            operation = fcntl.LOCK_EX if lock.exclusive else fcntl.LOCK_SH
+            remote.queue("flock", number, operation | fcntl.LOCK_NB, what=what)
+        elif lock.kind != "lease":
+            command = fcntl.F_SETLK if lock.kind == "posix" else fcntl.F_OFD_SETLK
+            span = _RANGE.pack(access, os.SEEK_SET, lock.start, lock.length, 0)
+            remote.queue("fcntl", number, command, span, what=what)
+        else:
+            what = f"take the lease on descriptor {number} of {process} again"
+            remote.queue("fcntl", number, fcntl.F_SETLEASE, access, what=what)
+            if lock.breaking_to:
+                # The job has had its signal, so the description has no owner while the lease is broken anew.
+                owner = remote.buffer(8)
+                remote.queue("fcntl", number, _GET_OWNER, owner)
+                remote.queue("fcntl", number, fcntl.F_SETOWN, 0)
+                flags = os.O_NONBLOCK | (os.O_RDONLY if lock.breaking_to == "read" else os.O_WRONLY)
+                remote.queue("open", b"/proc/self/fd/%d" % number, flags, may_fail=True)
+                remote.queue("fcntl", number, _SET_OWNER, owner)

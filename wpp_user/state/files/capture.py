@@ -1,0 +1,181 @@
+"""Records the job's files at a save."""
+
+from __future__ import annotations
+
+import fcntl
+import os
+import stat
+import time
+from functools import partial
+from typing import cast
+
+from wpp_user.errors import SaveFailed
+from wpp_user.linux import procfs
+from wpp_user.linux.syscalls import syscall
+from wpp_user.state.context import Frozen, Saving
+from wpp_user.state.descriptors.kind import Found
+from wpp_user.state.files import filesystems, record, sysv, through_memory
+from wpp_user.state.files.census import Census, Seen
+from wpp_user.state.files.contents import Allowance, Library, is_only_copy, is_summed
+from wpp_user.state.files.inodes import birth, open_to_read
+from wpp_user.state.files.record import Contents, File, Files, file_id
+from wpp_user.text import shown
+
+_CLOCK_REALTIME_COARSE = 5
+_LONGEST_TICK_NS = 10_000_000
+_WAIT_AND_WRITE = 3  # For sync_file_range.
+
+
+class FileCapture:
+    def __init__(self, saving: Saving) -> None:
+        self._saving = saving
+        self._census = Census(saving.job)
+        self._library = saving.job.part(Library)
+        self._allowance = Allowance()
+        self._users = {process.pid: process.status.numbers("Uid")[3] for process in saving.processes}
+        self._flushed: set[int] = set()
+        self._latest_change = 0  # Of a file that only its timestamps will vouch for.
+
+    def mapped(self, process: Frozen, mapping: procfs.Mapping) -> int:
+        """The ID of the mapping's file, or 0 if it counts as private anonymous memory."""
+        return self._census.mapped(process, mapping)
+
+    def executable(self, process: Frozen) -> int:
+        seen = self._census.linked(process, "exe")
+        seen.uses |= record.MAPS | record.RUNS
+        return file_id(seen.index)
+
+    def working_directory(self, process: Frozen) -> int:
+        return file_id(self._census.linked(process, "cwd").index)
+
+    def opened(self, found: Found) -> tuple[int, bool]:
+        """The ID of the description's file, and whether the file was first met under another name."""
+        seen = self._census.opened(found)
+        return file_id(seen.index), found.link != seen.link
+
+    def finish(self) -> Files:
+        census, segments = self._census, sysv.Segments(self._saving)
+        for seen in census.seen:
+            census.conclude(seen)
+        files = []
+        for seen in census.seen:
+            try:
+                files.append(self._record(seen))
+                self._plan_flush(seen)
+            except ProcessLookupError:
+                raise
+            except OSError as error:
+                raise SaveFailed(f"cannot save {shown(seen.link)}: {error.strerror}.") from None
+            if seen.kind == "sysv":
+                segments.complete(files[-1], seen)
+        files += segments.unattached()
+        self._saving.spaces.update(file.contents.space for file in files if file.contents.space)
+        if census.file_systems.disks:
+            self._saving.flushes.append(partial(filesystems.flush_disks, census.file_systems.disks.values()))
+        census.let_go()
+        self._wait_for_next_tick()
+        return Files(files)
+
+    def _record(self, seen: Seen) -> File:
+        found = seen.stat
+        user = max(self._users.get(process.pid, 0) for process in seen.holders)
+        if found is None:
+            return self._record_unreachable(seen, user)
+        file = File(
+            seen.kind,
+            seen.path,
+            found.st_mode,
+            seen.uses,
+            user,
+            found.st_uid,
+            found.st_gid,
+            found.st_size,
+            found.st_ino,
+            0,
+            found.st_atime_ns,
+            found.st_mtime_ns,
+            found.st_ctime_ns,
+            device=found.st_rdev,
+        )
+        if file.kind == "kernel":
+            return file
+        if file.is_regular and (seen.uses or is_only_copy(seen)):
+            file.born, file.contents = self._contents(seen, found)
+        else:
+            file.born = birth(seen.source)
+        if stat.S_ISLNK(file.mode):
+            file.target = os.readlink(b"", dir_fd=seen.descriptions[0].fd)
+        if file.kind == "memfd":
+            with seen.reading(frozen=True) as fd:
+                file.seals = fcntl.fcntl(fd, fcntl.F_GET_SEALS)
+            file.huge_page = found.st_blksize if seen.magic == filesystems.HUGE_PAGES else 0
+        elif file.kind == "deleted":
+            file.linkable = file.path.endswith(b"/#%d" % found.st_ino)
+        elif seen.named and seen.in_memory and not file.device:
+            file.parents = _parents(file.path, found.st_dev)
+        return file
+
+    def _record_unreachable(self, seen: Seen, user: int) -> File:
+        views = [(cast(Frozen, process).remote, mapping) for process, mapping in seen.mappings]
+        sparse = seen.device == filesystems.shared_memory_device()
+        contents, size = through_memory.copy(self._saving.job, views, sparse)
+        file = File(seen.kind, seen.path, stat.S_IFREG | 0o700, seen.uses, user, os.geteuid(), os.getegid())
+        file.size, file.inode, file.contents = size, seen.inode, contents
+        return file
+
+    def _contents(self, seen: Seen, found: os.stat_result) -> tuple[int, Contents]:
+        library = self._library
+        entry = library.entry(seen, found)
+        copied = self._allowance.grants_copy(seen, found.st_size)
+        try:
+            if copied and library.missing_pages(entry.contents) != 0:
+                with seen.reading(frozen=True) as fd:
+                    library.copy(seen, entry, fd, strict=True)
+            elif not copied and not is_summed(entry.contents):
+                with seen.reading(frozen=True) as fd:
+                    library.sum_up(entry, fd)
+                    if seen.uses & record.STORES:
+                        # Cleaning its pages makes the next store fault, and that sets the timestamps.
+                        syscall("sync_file_range", fd, 0, 0, _WAIT_AND_WRITE)
+        except PermissionError as error:
+            if is_only_copy(seen):
+                raise seen.refuse(f"which would be lost, and cannot be read: {error.strerror}") from None
+            return entry.born, Contents()
+        if copied:
+            return entry.born, entry.contents
+        if entry.contents.digest is None and seen.uses & (record.UPDATES | record.STORES):
+            self._latest_change = max(self._latest_change, found.st_ctime_ns)
+        contents = entry.contents
+        return entry.born, Contents(0, [], contents.digest, contents.samples, contents.settled)
+
+    def _wait_for_next_tick(self) -> None:
+        """Timestamps move in ticks. A write right after a snapshot must not get those that it recorded."""
+        while 0 <= self._latest_change - time.clock_gettime_ns(_CLOCK_REALTIME_COARSE) < _LONGEST_TICK_NS:
+            time.sleep(0.0005)
+
+    def _plan_flush(self, seen: Seen) -> None:
+        """Local disks are flushed as a whole. This is for whatever else the job may be writing to."""
+        if not seen.stat or seen.device in self._census.file_systems.disks or seen.kind != "named":
+            return
+        first = seen.device not in self._flushed
+        written = stat.S_ISREG(seen.stat.st_mode) and seen.uses & record.CHANGES
+        if seen.in_memory or not (written or (first and stat.S_ISDIR(seen.stat.st_mode))):
+            return
+        try:
+            if seen.is_leased():
+                raise PermissionError
+            fd = open_to_read(seen.source)
+        except PermissionError:
+            self._saving.flushes.append(os.sync)
+            return
+        self._flushed.add(seen.device)
+        self._saving.until_commit.callback(os.close, fd)
+        self._saving.flushes.append(partial(filesystems.flush_file, fd, seen.link, first))
+
+
+def _parents(path: bytes, device: int) -> list[tuple[int, int, int]]:
+    """Innermost first, as far as they are on the same file system."""
+    parents = []
+    while path != b"/" and (found := os.stat(path := os.path.dirname(path))).st_dev == device:
+        parents.append((found.st_mode, found.st_uid, found.st_gid))
+    return parents

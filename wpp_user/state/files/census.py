@@ -1,0 +1,278 @@
+"""Gathers the job's files, each once, with all the ways in which it uses them. For a save or a survey."""
+
+from __future__ import annotations
+
+import fcntl
+import mmap
+import os
+import stat
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
+
+from wpp_user.errors import Unsupported
+from wpp_user.linux import procfs
+from wpp_user.state.context import Job, Process
+from wpp_user.state.descriptors.kind import Found
+from wpp_user.state.files import filesystems, record
+from wpp_user.state.files.filesystems import FileSystems, device_number, shared_memory_device
+from wpp_user.state.files.handles import Handles, MappedKey, leads_to, map_file, other_name
+from wpp_user.state.files.inodes import DELETED, closing, identity, open_to_read, through
+from wpp_user.state.files.record import FileKind, file_id
+from wpp_user.text import shown
+
+_ZERO = os.makedev(1, 5)
+_HUGE_ANONYMOUS = b"/anon_hugepage" + DELETED
+_MEMFD = b"/memfd:"
+_SEAL_FUTURE_WRITE = 0x10
+_RINGS = {b"/[aio]" + DELETED: "an asynchronous I/O ring", b"anon_inode:[io_uring]": "an io_uring"}
+
+
+class Seen:
+    """One file. Without a `source` there is no `stat`, and it can be read only where the job maps it."""
+
+    def __init__(self, index: int, device: int, inode: int, link: bytes, process: Process) -> None:
+        self.index, self.device, self.inode, self.link = index, device, inode, link
+        self.named = False  # Whether `link` leads to it.
+        self.source = b""  # A path under /proc that does.
+        self.stat: os.stat_result | None = None
+        self.magic = 0
+        self.uses = 0
+        self.holders = {process: None}
+        self.mappings: list[tuple[Process, procfs.Mapping]] = []
+        self.descriptions: list[Found] = []
+
+    @property
+    def kind(self) -> FileKind:
+        if self.magic in filesystems.MADE_UP:
+            return "kernel"
+        if self.named:
+            return "named"
+        if self.device != shared_memory_device() and self.magic != filesystems.HUGE_PAGES:
+            return "deleted"
+        if self.link.startswith(b"/SYSV"):
+            return "sysv"
+        return "memfd" if self.link.startswith(_MEMFD) else "anonymous"
+
+    @property
+    def path(self) -> bytes:
+        return self.link if self.named else self.link.removesuffix(DELETED).removeprefix(_MEMFD)
+
+    @property
+    def in_memory(self) -> bool:
+        return self.magic in filesystems.IN_MEMORY
+
+    def is_leased(self) -> bool:
+        """Opening a file on which the job has a write lease would send it a signal."""
+        infos = (procfs.read(found.directory, f"fdinfo/{found.entry}") for found in self.descriptions)
+        return any(b" LEASE " in info for info in infos)
+
+    @contextmanager
+    def reading(self, frozen: bool) -> Iterator[int]:
+        """A description of our own if possible, else one of the frozen job's."""
+        try:
+            if self.is_leased():
+                raise PermissionError(0, "the job has a lease on it")
+            fd = open_to_read(self.source)
+        except PermissionError:
+            readable = [found for found in self.descriptions if uses_of(found.flags) & record.READS]
+            if not frozen or not readable:
+                raise
+            fd = os.dup(readable[0].fd)
+        with closing(fd):
+            yield fd
+
+    def refuse(self, why: str) -> Unsupported:
+        return Unsupported(f"{next(iter(self.holders))} uses {shown(self.link)}, {why}")
+
+
+def uses_of(flags: int) -> int:
+    access = flags & os.O_ACCMODE
+    if flags & os.O_PATH or access == os.O_ACCMODE:
+        return 0
+    if access == os.O_RDONLY:
+        return record.READS
+    if access == os.O_WRONLY:
+        return record.APPENDS if flags & os.O_APPEND else record.WRITES
+    return record.READS | (record.APPENDS if flags & os.O_APPEND else record.UPDATES)
+
+
+class OtherNames(dict[Hashable, bytes | None]):
+    """The results of searches, which are too slow to repeat."""
+
+    def __init__(self, job: Job) -> None:
+        super().__init__()
+
+
+class Census:
+    def __init__(self, job: Job) -> None:
+        self.job = job
+        self.seen: list[Seen] = []
+        self.file_systems = job.part(FileSystems)
+        self.file_systems.refresh()
+        self._handles = job.part(Handles)
+        self._by_inode: dict[Hashable, Seen] = {}
+        self._by_mapping: dict[MappedKey, Seen | None] = {}
+
+    def mapped(self, process: Process, mapping: procfs.Mapping) -> int:
+        """The file's ID, or 0 for what is private anonymous memory in all but name."""
+        key = mapping[5:]
+        if key not in self._by_mapping:
+            self._by_mapping[key] = self._first_mapping(key, process, mapping)
+        seen = self._by_mapping[key]
+        if seen is None:
+            return 0
+        seen.holders[process] = None
+        seen.mappings.append((process, mapping))
+        seen.uses |= record.MAPS | record.RUNS if mapping.prot & mmap.PROT_EXEC else record.MAPS
+        if not mapping.shared:
+            return file_id(seen.index)
+        may_write = bool(mapping.prot & mmap.PROT_WRITE) or _may_become_writable(seen, process, mapping)
+        seen.uses |= record.SHARES | record.STORES if may_write else record.SHARES
+        return file_id(seen.index, may_write)
+
+    def _first_mapping(self, key: MappedKey, process: Process, mapping: procfs.Mapping) -> Seen | None:
+        fd, link, named = self._handles.get(key, process, mapping)
+        if link == _HUGE_ANONYMOUS and not mapping.shared:
+            return None
+        what = _RINGS.get(link)
+        if fd >= 0 and not what:
+            found = os.fstat(fd)
+            if stat.S_ISCHR(found.st_mode) and found.st_rdev == _ZERO:
+                return None
+            magic = self.file_systems.magic(found.st_dev, through(fd))
+            if not stat.S_ISREG(found.st_mode) or magic in filesystems.MADE_UP:
+                what = f"the device {shown(link)}"
+            elif not (what := _unsupported(magic, link)):
+                return self._add(process, link, named, through(fd), found)
+        elif not what and link.startswith(b"/") and link.endswith(DELETED):
+            if not (what := {b"/secretmem": "secret memory"}.get(link.removesuffix(DELETED))):
+                return self._add_unreachable(process, mapping, link)
+        elif not what and link.startswith(b"/") and not link.startswith((b"/dev/", b"/sys/", b"/dmabuf:")):
+            return self._add_unreachable(process, mapping, link)
+        raise Unsupported(f"{process} has mapped {what or shown(link)}")
+
+    def opened(self, found: Found) -> Seen:
+        link, status = found.link, found.stat
+        source = found.proc_path.encode()
+        magic = self.file_systems.magic(status.st_dev, source)
+        if what := _unsupported(magic, link):
+            raise found.refuse(what)
+        seen = self._add(found.process, link, leads_to(link, status), source, status)
+        seen.uses |= uses_of(found.flags)
+        seen.descriptions.append(found)
+        seen.holders.update((process, None) for process, _ in found.holders)
+        return seen
+
+    def linked(self, process: Process, name: str) -> Seen:
+        """The file behind /proc/PID/exe or cwd."""
+        source = f"/proc/{process.task}/{name}".encode()
+        link, found = os.readlink(source), os.stat(source)
+        return self._add(process, link, leads_to(link, found), source, found)
+
+    def _add(self, process: Process, link: bytes, named: bool, source: bytes, found: os.stat_result) -> Seen:
+        seen = self._entry(process, found.st_dev, found.st_ino, link, named)
+        if not seen.source:
+            seen.source, seen.stat, seen.device = source, found, found.st_dev
+            seen.magic = self.file_systems.magic(found.st_dev, source)
+        if named and not seen.named:
+            seen.link, seen.named = link, True
+        seen.holders[process] = None
+        return seen
+
+    def _add_unreachable(self, process: Process, mapping: procfs.Mapping, link: bytes) -> Seen:
+        seen = self._entry(process, device_number(mapping.device, 16), mapping.inode, link, False)
+        if seen.device != shared_memory_device() and link.startswith((b"/SYSV", _MEMFD, _HUGE_ANONYMOUS)):
+            seen.magic = filesystems.HUGE_PAGES
+        return seen
+
+    def _entry(self, process: Process, device: int, inode: int, link: bytes, named: bool) -> Seen:
+        # A System V segment has its ID for an inode number, which another object may have too.
+        key = device, inode, not named and link.startswith(b"/SYSV")
+        seen = self._by_inode.get(key)
+        if seen is None and not named:
+            # maps and stat may differ on the device.
+            seen = self._by_inode.get((inode, link))
+        if seen is None:
+            seen = Seen(len(self.seen), device, inode, link, process)
+            self.seen.append(seen)
+        self._by_inode[key] = seen
+        if not named:
+            self._by_inode[inode, link] = seen
+        return seen
+
+    def conclude(self, seen: Seen) -> None:
+        """Once all uses are known: finds the name under which it can come back, or refuses it."""
+        found = seen.stat
+        if seen.kind == "kernel":
+            return self._check_made_up(seen)
+        if seen.named and os.path.basename(seen.link).startswith(b".nfs"):
+            seen.named = False  # NFS keeps a deleted file under such a name until it is closed.
+        elif seen.kind == "deleted" and found and found.st_nlink:
+            needed = bool(seen.uses & record.CHANGES) or not stat.S_ISREG(found.st_mode)
+            if name := self._other_name(seen.link, found, needed or bool(seen.descriptions)):
+                seen.link, seen.named = name, True
+            elif needed and not (stat.S_ISDIR(found.st_mode) and seen.link.endswith(DELETED)):
+                raise seen.refuse("which still exists, but under a name that cannot be found")
+        if seen.kind == "deleted" and found and (stat.S_ISCHR(found.st_mode) or stat.S_ISBLK(found.st_mode)):
+            raise seen.refuse("a deleted device node")
+        return None
+
+    def _other_name(self, link: bytes, found: os.stat_result, far: bool) -> bytes | None:
+        names, key = self.job.part(OtherNames), (identity(found), found.st_nlink, link, far)
+        if key not in names or ((name := names[key]) and not leads_to(name, found)):
+            if len(names) > 4096:
+                names.clear()
+            names[key] = other_name(link, found, far)
+        return names[key]
+
+    def _check_made_up(self, seen: Seen) -> None:
+        if seen.magic == filesystems.NAMESPACES:
+            name = seen.link.partition(b":")[0]
+            if not seen.named and os.readlink(b"/proc/%d/ns/%s" % (self.job.init, name)) != seen.link:
+                raise seen.refuse("a namespace that the job is not in")
+            return
+        path = seen.link
+        if seen.magic == filesystems.PROC and path.startswith(b"/proc/"):
+            parts = path.split(b"/")[2:]
+            if parts[0].isdigit():
+                if {b"fd", b"fdinfo", b"map_files"} & set(parts[:-1]):
+                    raise seen.refuse("which describes a descriptor or a mapping")
+                path = self.job.proc + path.removeprefix(b"/proc")
+            elif parts[0] == b"pressure" and seen.uses & record.CHANGES:
+                raise seen.refuse("a pressure trigger")
+            else:
+                seen.named = True
+                return
+        elif path.endswith(b".pressure") and seen.uses & record.CHANGES:
+            raise seen.refuse("a pressure trigger")
+        assert seen.stat
+        seen.named = path == b"/proc" or leads_to(path, seen.stat)
+        if not seen.named:
+            raise seen.refuse("which is about something that is gone or outside the job")
+
+    def let_go(self) -> None:
+        """Closes the handles of files that are no longer mapped."""
+        self._handles.keep_only(set(self._by_mapping))
+
+
+def _unsupported(magic: int, link: bytes) -> str | None:
+    if magic == filesystems.HUGE_PAGES and not link.startswith((b"/SYSV", _MEMFD, _HUGE_ANONYMOUS)):
+        return f"a file on hugetlbfs, {shown(link)}"
+    if magic != filesystems.NAMESPACES and not link.startswith(b"/"):
+        return shown(link)
+    return filesystems.UNSUPPORTED.get(magic)
+
+
+def _may_become_writable(seen: Seen, process: Process, mapping: procfs.Mapping) -> bool:
+    if not os.lstat(map_file(process, mapping)).st_mode & stat.S_IWUSR:
+        return False
+    if seen.kind != "memfd":
+        return True
+    if seen.source:
+        with closing(open_to_read(seen.source)) as fd:
+            seals = fcntl.fcntl(fd, fcntl.F_GET_SEALS)
+        if seals & fcntl.F_SEAL_WRITE or not seals & _SEAL_FUTURE_WRITE:
+            return not seals & fcntl.F_SEAL_WRITE
+    # Only smaps tells whether it was mapped before it was sealed.
+    fields = (fields for other, fields in procfs.smaps(process.task) if other.start == mapping.start)
+    return any(b"mw" in found.get("VmFlags").split() for found in fields)

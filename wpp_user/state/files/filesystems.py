@@ -1,0 +1,124 @@
+"""What kind of file system a file is on, and how the job's writes are made durable."""
+
+from __future__ import annotations
+
+import os
+import re
+import select
+import stat
+import struct
+import threading
+from collections.abc import Iterable
+from functools import cache
+
+from wpp_user.errors import SaveFailed
+from wpp_user.linux import procfs
+from wpp_user.linux.syscalls import syscall
+from wpp_user.state.context import Job
+from wpp_user.state.files.inodes import closing, open_to_read
+from wpp_user.text import shown
+
+# The magic numbers of statfs(2).
+PROC, NAMESPACES, HUGE_PAGES = 0x9FA0, 0x6E736673, 0x958458F6
+IN_MEMORY = {0x01021994, 0x858458F6, HUGE_PAGES}
+# sysfs, both cgroups, debugfs, tracefs, securityfs, selinuxfs, configfs, efivarfs, bpf, devpts, binfmt_misc
+MADE_UP = {PROC, NAMESPACES, 0x62656572, 0x27E0EB, 0x63677270, 0x64626720, 0x74726163, 0x73636673}
+MADE_UP |= {0xF97CFF8C, 0x62656570, 0xDE5E81E4, 0xCAFE4A11, 0x1CD1, 0x42494E4D}
+UNSUPPORTED = {0x19800202: "a POSIX message queue", 0x5345434D: "secret memory", 0x444D4142: "a DMA buffer"}
+
+_LOCAL_WITHOUT_DEVICE = {b"overlay", b"zfs", b"ubifs", b"virtiofs"}
+
+
+@cache
+def shared_memory_device() -> int:
+    """Of the kernel's own tmpfs, which holds memfds and all shared memory without a name."""
+    with closing(os.memfd_create("wpp")) as fd:
+        return os.fstat(fd).st_dev
+
+
+def device_number(text: bytes, base: int) -> int:
+    major, minor = text.split(b":")
+    return os.makedev(int(major, base), int(minor, base))
+
+
+class FileSystems:
+    """The mount table, read again only when it has changed."""
+
+    def __init__(self, job: Job) -> None:
+        self._table = open("/proc/self/mountinfo", "rb", buffering=0)  # noqa: SIM115
+        self._changes = select.poll()
+        self._changes.register(self._table, select.POLLPRI)
+        self._magic: dict[int, int] = {}
+        self.disks = self._writable_disks()
+
+    def refresh(self) -> None:
+        if self._changes.poll(0):
+            self._magic.clear()
+            self.disks = self._writable_disks()
+
+    def magic(self, device: int, path: bytes) -> int:
+        if device not in self._magic:
+            result = bytearray(120)
+            syscall("statfs", path + b"\0", result)
+            self._magic[device] = struct.unpack_from("I", result)[0]
+        return self._magic[device]
+
+    def _writable_disks(self) -> dict[int, bytes]:
+        """A mount point of each local file system that can be written to, by its device."""
+        with open("/proc/filesystems", "rb") as lines:
+            local = {line.strip() for line in lines if not line.startswith(b"nodev")} | _LOCAL_WITHOUT_DEVICE
+        disks: dict[int, bytes] = {}
+        for line in procfs.read("self", "mountinfo").split(b"\n")[:-1]:
+            words = line.split(b" ")
+            device = device_number(words[2], 10)
+            if words[-3] in local and words[5].startswith(b"rw") and device not in disks:
+                point = re.sub(rb"\\([0-7]{3})", lambda match: bytes([int(match[1], 8)]), words[4])
+                if os.access(point, os.R_OK) and _is_mount_of(point, device, words[-3]):
+                    disks[device] = point
+        return disks
+
+
+def _is_mount_of(point: bytes, device: int, type: bytes) -> bool:
+    found = os.stat(point)
+    # Each subvolume of btrfs has a device number of its own.
+    same = found.st_dev == device or type in (b"btrfs", b"bcachefs", b"overlay")
+    return same and (stat.S_ISDIR(found.st_mode) or stat.S_ISREG(found.st_mode))
+
+
+def _failed(path: bytes, error: OSError) -> SaveFailed:
+    return SaveFailed(f"cannot flush the job's writes to {shown(path)}: {error.strerror}.")
+
+
+def flush_disks(points: Iterable[bytes]) -> None:
+    """syncfs covers closed files and renames. Unlike fsync, it leaves a file's error for the job to see."""
+    failures: list[SaveFailed] = []
+
+    def flush(point: bytes) -> None:
+        try:
+            with closing(open_to_read(point)) as fd:
+                syscall("syncfs", fd)
+        except FileNotFoundError:
+            pass  # Unmounting has flushed it.
+        except OSError as error:
+            failures.append(_failed(point, error))
+
+    first, *others = points
+    threads = [threading.Thread(target=flush, args=(point,)) for point in others]
+    for thread in threads:
+        thread.start()
+    flush(first)
+    for thread in threads:
+        thread.join()
+    if failures:
+        raise failures[0]
+
+
+def flush_file(fd: int, path: bytes, whole_file_system: bool) -> None:
+    """For a file that no local disk covers. Over a network or FUSE, syncfs need not reach the server."""
+    try:
+        if stat.S_ISREG(os.fstat(fd).st_mode):
+            os.fsync(fd)
+        if whole_file_system:
+            syscall("syncfs", fd)
+    except OSError as error:
+        raise _failed(path, error) from None

@@ -1,0 +1,257 @@
+"""Finds or makes each of the job's files at a restore, and opens it."""
+
+from __future__ import annotations
+
+import fcntl
+import os
+import stat
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+from msgspec.structs import replace
+
+from wpp_user.errors import RestoreFailed
+from wpp_user.firmware import Region
+from wpp_user.state.context import Blank, Restoring
+from wpp_user.state.files import record, remake
+from wpp_user.state.files.contents import Library, has_settled
+from wpp_user.state.files.handles import Handles
+from wpp_user.state.files.inodes import birth, closing, identity, through, version
+from wpp_user.state.files.paths import Place, few_capabilities, look_up, take_from_init
+from wpp_user.state.files.record import File, Files, split_id
+from wpp_user.state.files.rewind import Rewinds
+from wpp_user.state.files.sysv_restore import SegmentRestore
+from wpp_user.state.files.verdicts import Action, Verdict, judge, judge_missing, judge_unusable
+
+# What open() takes and the description keeps. The rest would create or truncate, or is set later.
+_KEPT_FLAGS = os.O_ACCMODE | os.O_APPEND | os.O_SYNC | os.O_DIRECTORY | os.O_PATH
+
+
+class _Current:
+    """Leads the kinds of descriptor to the restore's FileRestore."""
+
+    files: FileRestore
+
+    def __init__(self, restoring: Restoring) -> None:
+        pass
+
+
+def _is_about_job(file: File) -> bool:
+    """Whether it exists only once the job's processes and namespaces do."""
+    parts = file.path.split(b"/")
+    return file.kind == "kernel" and (
+        bool(parts[0]) or (parts[1] == b"proc" and b"".join(parts[2:3]).isdigit())
+    )
+
+
+class FileRestore:
+    def __init__(self, restoring: Restoring, record: Files) -> None:
+        self.record = record
+        self._restoring = restoring
+        self._segments = SegmentRestore(restoring, record.files)
+        self._verdicts: dict[int, tuple[object, Verdict]] = {}
+        self._rewinds = Rewinds(restoring.job)
+        self._handles: dict[int, int] = {}
+        self._made: dict[int, File] = {}  # Nameless files, which get their attributes last.
+        # The description that memfd_create gave. Unlike later ones, it does not keep the file from running.
+        self._first_descriptions: dict[int, int] = {}
+        self._given: set[int] = set()
+        self._opened: dict[int, int] = {}
+        self._root = b""
+        restoring.part(_Current).files = self
+
+    @staticmethod
+    def of(restoring: Restoring) -> FileRestore:
+        return restoring.part(_Current).files
+
+    def obstacles(self) -> Iterator[str]:
+        for index, file in enumerate(self.record.files):
+            if file.kind in ("named", "kernel") and not _is_about_job(file):
+                place, verdict = self._judge(index, file)
+                if place:
+                    os.close(place.handle)
+                if verdict.action is Action.REFUSE:
+                    yield verdict.message
+        yield from self._segments.obstacles()
+
+    def _judge(self, index: int, file: File) -> tuple[Place | None, Verdict]:
+        try:
+            place = look_up(self._root, file.path, stat.S_ISLNK(file.mode))
+        except (FileNotFoundError, NotADirectoryError):
+            return None, judge_missing(self._restoring, file)
+        except OSError as error:
+            return None, judge_unusable(file, f"cannot be reached: {error.strerror}")
+        # Comparing is slow, so it is not done again for a file that is as the search for obstacles found it.
+        state = identity(place.stat), version(place.stat), place.direct
+        if index not in self._verdicts or self._verdicts[index][0] != state:
+            with _naming(file):
+                self._verdicts[index] = state, judge(self._restoring, file, place)
+        return place, self._verdicts[index][1]
+
+    @contextmanager
+    def look(self, id: int) -> Iterator[Place | None]:
+        """What is at the file's path now, for the search for obstacles."""
+        file, place = self.record.file(id), None
+        if file.kind == "named":
+            with suppress(OSError):
+                place = look_up(b"", file.path)
+        try:
+            yield place
+        finally:
+            if place:
+                os.close(place.handle)
+
+    def prepare(self) -> None:
+        restoring = self._restoring
+        # A working directory on a mount of another namespace would have no path.
+        self._root = b"/proc/%d/root" % restoring.init.pid
+        self._segments.prepare()
+        restoring.last_steps += [self._finish, self._rewinds]
+        # Directories first, so that a missing one is not made in passing for a file in it.
+        order = sorted(enumerate(self.record.files), key=lambda item: (item[1].kind != "named", item[1].path))
+        for index, file in order:
+            if file.kind != "sysv" and not _is_about_job(file):
+                with _naming(file):
+                    self._handles[index] = self._provide(index, file)
+
+    def _provide(self, index: int, file: File) -> int:
+        restoring, maker = self._restoring, remake.Maker(self._restoring, self._root)
+        if file.kind not in ("named", "kernel"):
+            make = {"deleted": maker.nameless, "memfd": maker.memfd, "anonymous": maker.anonymous}[file.kind]
+            return self._adopt(index, file, make(file))
+        place, verdict = self._judge(index, file)
+        handle = restoring.closing(place.handle) if place else -1
+        if verdict.action is Action.REFUSE:
+            raise RestoreFailed(verdict.message)
+        if verdict.message:
+            restoring.last_steps.append(lambda: restoring.job.warn(verdict.message))
+        if verdict.action is Action.STAND_IN:
+            return self._adopt(index, file, maker.memfd(file) if _only_reads(file) else maker.nameless(file))
+        if verdict.action is Action.CREATE:
+            handle = restoring.closing(maker.named(file))
+        elif verdict.action is not Action.USE:
+            saved = restoring.closing(maker.memfd(file)) if verdict.action is Action.REWIND else None
+            self._rewinds.plan(file, handle, saved)
+        if verdict.unchanged and file.is_regular:
+            found = place.stat if place else os.fstat(handle)
+            same = version(found) == (file.size, file.modified, file.changed)
+            exact = bool(file.contents.space) or file.contents.digest is not None
+            if same or exact:
+                self._remember(file, handle, found, has_settled(found))
+        return handle
+
+    def _adopt(self, index: int, file: File, fd: int) -> int:
+        """Takes over a nameless file. One that is open for writing could not be the job's program."""
+        with closing(fd):
+            handle = self._restoring.closing(os.open(through(fd), os.O_PATH))
+            if file.kind == "memfd":
+                self._first_descriptions[index] = self._restoring.closing(os.dup(fd))
+        self._made[index] = file
+        return handle
+
+    def _remember(self, file: File, handle: int, found: os.stat_result, settled: bool) -> None:
+        """Spares the next save the copying."""
+        job = self._restoring.job
+        job.part(Library).remember(found, birth(through(handle)), replace(file.contents, settled=settled))
+        if file.uses & record.MAPS:
+            job.part(Handles).adopt(handle)
+
+    def _finish(self) -> None:
+        for index, file in self._made.items():
+            handle = self._handles[index]
+            with _naming(file):
+                remake.set_attributes(file, handle)
+                if file.kind == "memfd":
+                    remake.seal(file, self._first_descriptions[index])
+            if file.contents.space:
+                self._remember(file, handle, os.fstat(handle), not file.uses & record.CHANGES)
+
+    def open(self, id: int) -> int:
+        """A descriptor to map the file, make it the program or go into it. The cleanup closes it."""
+        if id not in self._opened:
+            (index, may_write), file = split_id(id), self.record.file(id)
+            if may_write and index in self._first_descriptions:
+                return self._first_descriptions[index]
+            flags = os.O_PATH if not file.is_regular else os.O_RDWR if may_write else os.O_RDONLY
+            with _naming(file):
+                self._opened[id] = self._restoring.closing(self._reopen(index, file, flags))
+        return self._opened[id]
+
+    def attach(self, id: int, blank: Blank, region: Region) -> bool:
+        """Queues the calls for a region that mmap cannot make. Returns False for any other."""
+        file = self.record.file(id)
+        if file.kind == "sysv":
+            self._segments.attach(file, split_id(id)[1], blank, region)
+        return file.kind == "sysv"
+
+    def new_description(self, id: int, flags: int, path: bytes = b"") -> int:
+        """Opens the file as the job had it open: by `path`, if that is still a name of it."""
+        (index, _), file = split_id(id), self.record.file(id)
+        if flags & os.O_TMPFILE == os.O_TMPFILE:
+            flags &= ~os.O_TMPFILE
+        plain = flags & _KEPT_FLAGS & ~os.O_APPEND == os.O_RDWR
+        if plain and index in self._first_descriptions and index not in self._given:
+            self._given.add(index)
+            return os.dup(self._first_descriptions[index])
+        with _naming(file):
+            if file.kind == "named" and index not in self._made and (path or flags & os.O_NOFOLLOW):
+                with suppress(OSError):
+                    return self._open_by_name(path or file.path, self._handles[index], flags)
+            return self._reopen(index, file, flags & _KEPT_FLAGS)
+
+    def _open_by_name(self, path: bytes, handle: int, flags: int) -> int:
+        parent, name = os.path.split(path)
+        wanted = os.fstat(handle)
+        with closing(look_up(self._root, parent).handle) as directory:
+            if os.path.samestat(os.lstat(name, dir_fd=directory), wanted):
+                fd = _open(name, flags & (_KEPT_FLAGS | os.O_NOFOLLOW), directory)
+                if os.path.samestat(os.fstat(fd), wanted):
+                    return fd
+                os.close(fd)
+        raise FileNotFoundError
+
+    def _reopen(self, index: int, file: File, flags: int) -> int:
+        if index in self._handles:
+            path = through(self._handles[index])
+        elif file.path.startswith(b"/"):
+            path = self._root + file.path
+            flags |= os.O_NOFOLLOW if stat.S_ISLNK(file.mode) else 0
+        else:
+            path = b"/proc/%d/ns/%s" % (self._restoring.init.pid, file.path.partition(b":")[0])
+        if file.kind == "kernel" and file.user and os.geteuid() == 0:
+            # If this fails, the job opened it before it gave up its rights.
+            with suppress(PermissionError), few_capabilities():
+                return _open(path, flags)
+        try:
+            return _open(path, flags)
+        except PermissionError:
+            if file.kind != "named" or os.geteuid() == 0 or not self._restoring.job.isolated:
+                raise
+        fd = take_from_init(self._restoring, file.path, flags | os.O_NONBLOCK | os.O_NOCTTY)
+        if not os.path.samestat(os.fstat(fd), os.stat(path)):
+            os.close(fd)
+            raise RestoreFailed(f"{file} was replaced during the restore. Try again.")
+        return _blocking(fd, flags)
+
+
+def _only_reads(file: File) -> bool:
+    return file.is_regular and not file.uses & record.CHANGES
+
+
+def _open(path: bytes, flags: int, directory: int | None = None) -> int:
+    """Does not wait for the holder of a lease."""
+    return _blocking(os.open(path, flags | os.O_NONBLOCK | os.O_NOCTTY, dir_fd=directory), flags)
+
+
+def _blocking(fd: int, flags: int) -> int:
+    if not flags & os.O_PATH:
+        fcntl.fcntl(fd, fcntl.F_SETFL, flags & os.O_APPEND)
+    return fd
+
+
+@contextmanager
+def _naming(file: File) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise RestoreFailed(f"cannot bring back {file}: {error.strerror or error}.") from None
