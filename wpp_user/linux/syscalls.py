@@ -43,6 +43,11 @@ def pidfd_getfd(pidfd: int, number: int) -> int:
     return syscall("pidfd_getfd", pidfd, number, 0)
 
 
+def user_device(number: int) -> int:
+    """A device number as fdinfo shows it, in the form of stat()."""
+    return os.makedev(number >> 20, number & 0xFFFFF)
+
+
 def signal_mask(signals: Iterable[int]) -> int:
     return sum(1 << number - 1 for number in set(signals))
 

@@ -4,8 +4,13 @@ from __future__ import annotations
 
 import os
 import stat
+from contextlib import suppress
+
+from wpp_user.linux import tty
 
 STREAMS = (0, 1, 2)
+TERMINAL = 3  # The controlling terminal counts as a fourth. Without one, /dev/null stands in.
+NAMES = ("standard input", "standard output", "standard error", "terminal")
 
 
 def fill_closed_streams() -> None:
@@ -15,26 +20,77 @@ def fill_closed_streams() -> None:
     os.close(fd)
 
 
+def inode(found: os.stat_result) -> tuple[int, int]:
+    return found.st_dev, found.st_ino
+
+
 def _has_peer(found: os.stat_result) -> bool:
     return stat.S_ISFIFO(found.st_mode) or stat.S_ISSOCK(found.st_mode)
+
+
+def _other_pipes() -> set[tuple[int, int]]:
+    pipes = set()
+    for fd in map(int, os.listdir("/proc/self/fd")):
+        with suppress(OSError):
+            if (
+                fd not in STREAMS
+                and os.get_inheritable(fd)
+                and stat.S_ISFIFO((found := os.fstat(fd)).st_mode)
+            ):
+                pipes.add(inode(found))
+    return pipes
+
+
+def _open_terminal() -> int:
+    try:
+        return os.open("/dev/tty", os.O_RDWR)
+    except OSError:
+        return os.open(os.devnull, os.O_RDWR)
 
 
 class Streams:
     """Remembers this process's standard streams, so that the job's copies can be recognised."""
 
     def __init__(self) -> None:
-        self.stats = {stream: os.fstat(stream) for stream in STREAMS}
-        # The supervisor's copies. Pipes and sockets are known by their inode and need none.
-        self.copies = {stream: os.dup(stream) for stream in STREAMS}
-        # Pipes, sockets and terminals: one of these is still the stream if the job opens it anew.
-        self.channels = {stream for stream in STREAMS if _has_peer(self.stats[stream]) or os.isatty(stream)}
+        self.other_pipes = _other_pipes()  # That the job inherits, such as those of an outer make.
+        self.copies: dict[int, int] = {}
+        self.stats: dict[int, os.stat_result] = {}
+        self.terminals: dict[int, int] = {}  # The device of each stream that is one.
+        self._blocking: dict[int, bool] = {}
+        for stream in STREAMS:
+            self._adopt(stream, os.dup(stream))
+        self._adopt(TERMINAL, _open_terminal())
+
+    def _adopt(self, stream: int, fd: int) -> None:
+        self.copies[stream], self.stats[stream] = fd, os.fstat(fd)
+        self._blocking[stream] = os.get_blocking(fd)
+        if os.isatty(fd):
+            self.terminals[stream] = tty.ask(fd, tty.GET_DEVICE)
         self._by_inode: dict[tuple[int, int], list[int]] = {}
-        for stream, found in self.stats.items():
-            self._by_inode.setdefault((found.st_dev, found.st_ino), []).append(stream)
+        for number, found in self.stats.items():
+            self._by_inode.setdefault(inode(found), []).append(number)
 
     def of_file(self, found: os.stat_result) -> list[int]:
         """The streams that are open on this file."""
-        return self._by_inode.get((found.st_dev, found.st_ino), [])
+        if found.st_rdev and found.st_rdev == self.terminals.get(TERMINAL) and stat.S_ISCHR(found.st_mode):
+            return self._by_inode.get(inode(found), [TERMINAL])
+        return self._by_inode.get(inode(found), [])
+
+    def is_channel(self, stream: int) -> bool:
+        """A pipe, socket or terminal is still the stream if the job opens it anew. A file is not."""
+        return stream in self.terminals or _has_peer(self.stats[stream])
+
+    def terminal(self) -> int | None:
+        """The controlling terminal, or else one that a stream is open on."""
+        return self.copies[max(self.terminals)] if self.terminals else None
+
+    def make_empty_input_a_pipe(self) -> None:
+        """Unlike /dev/null, a pipe can be watched with epoll."""
+        if os.path.samestat(self.stats[0], os.stat(os.devnull)):
+            reader, writer = os.pipe()
+            os.close(writer)
+            os.close(self.copies[0])
+            self._adopt(0, reader)
 
     def let_go(self) -> None:
         """Once the job has them: whoever is at the other end of a pipe must see it when the job closes it."""
@@ -45,3 +101,8 @@ class Streams:
         os.dup2(null, 0)
         os.dup2(null, 1)
         os.close(null)
+
+    def reset_blocking(self) -> None:
+        """The shell shares these descriptions, and a job that is ended cannot tidy up."""
+        for stream, fd in self.copies.items():
+            os.set_blocking(fd, self._blocking[stream])

@@ -8,16 +8,19 @@ from typing import Any
 
 from wpp_user.errors import Unsupported
 from wpp_user.state.context import Saving
-from wpp_user.state.descriptors import owners, refusals
+from wpp_user.state.descriptors import locks, owners, refusals
 from wpp_user.state.descriptors.kind import Found, Kind, Saver
 from wpp_user.state.descriptors.kinds import KINDS
 from wpp_user.state.descriptors.lookup import Table
 from wpp_user.state.descriptors.table import Description, Descriptor, Descriptors
+from wpp_user.state.descriptors.terminal import Terminal
 
 _MOST_NAMED = 20
 
 
 def kind_of(found: Found) -> Kind | None:
+    if refusals.is_message_queue(found):
+        return None
     for kind in KINDS:
         if kind.saver.claims(found):
             return kind
@@ -36,7 +39,10 @@ def capture(saving: Saving) -> Descriptors:
                 savers[kind] = kind.saver(saving)
             for found in group:
                 descriptions[found.id] = Description(
-                    savers[kind].capture(found), found.flags & ~os.O_CLOEXEC, owners.capture(saving, found)
+                    savers[kind].capture(found),
+                    found.flags & ~os.O_CLOEXEC,
+                    owners.capture(saving, found),
+                    locks.capture(saving, found) if found.stream is None else [],
                 )
     for saver in savers.values():
         saver.finish()
@@ -44,7 +50,7 @@ def capture(saving: Saving) -> Descriptors:
         pid: [Descriptor(number, found.id, closes) for number, (found, closes) in numbers.items()]
         for pid, numbers in table.numbers.items()
     }
-    return Descriptors(descriptions, tables)
+    return Descriptors(descriptions, tables, saving.job.part(Terminal).capture(saving))
 
 
 def _sorted_by_kind(saving: Saving, fresh: Iterable[Found]) -> dict[Kind, list[Found]]:

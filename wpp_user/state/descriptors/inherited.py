@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import errno
 import os
 import stat
 from contextlib import suppress
 from functools import partial
 
 from wpp_user.state.descriptors.kind import Found, Kind, Record, Restorer, Saver
+from wpp_user.state.streams import NAMES
 
 
 class Stream(Record, tag="stream"):
@@ -15,7 +17,15 @@ class Stream(Record, tag="stream"):
     blocking: bool = True
 
     def describe(self) -> str:
-        return f"standard {('input', 'output', 'error')[self.stream]}"
+        return NAMES[self.stream]
+
+
+def _flush(fd: int) -> None:
+    try:
+        os.fdatasync(fd)
+    except OSError as error:
+        if error.errno != errno.EINVAL:  # A file under /proc or /sys.
+            raise
 
 
 class StreamSaver(Saver[Stream]):
@@ -26,7 +36,7 @@ class StreamSaver(Saver[Stream]):
     def capture(self, found: Found) -> Stream:
         assert found.stream is not None
         if stat.S_ISREG(found.stat.st_mode):
-            self.saving.flushes.append(partial(os.fdatasync, self.saving.job.streams.copies[found.stream]))
+            self.saving.flushes.append(partial(_flush, self.saving.job.streams.copies[found.stream]))
         return Stream(found.stream, not found.flags & os.O_NONBLOCK)
 
 
@@ -38,7 +48,7 @@ class StreamRestorer(Restorer[Stream]):
         copy = streams.copies[record.stream]
         if os.get_blocking(copy) == record.blocking:
             return os.dup(copy)
-        if record.stream in streams.channels:
+        if streams.is_channel(record.stream):
             # A description of its own spares the other streams, and the shell, the change.
             with suppress(OSError):
                 access = os.O_RDWR if os.isatty(copy) else os.O_WRONLY if record.stream else os.O_RDONLY

@@ -58,6 +58,9 @@ class Found:
 
     @cached_property
     def info(self) -> procfs.Fields:
+        return self.read_info()
+
+    def read_info(self) -> procfs.Fields:
         return procfs.Fields(procfs.read(self.directory, f"fdinfo/{self.entry}"))
 
     @cached_property
@@ -94,6 +97,11 @@ class Saver(Generic[R]):
     @staticmethod
     def blockers(job: Job, found: list[Found]) -> Iterable[str]:
         """Complaints about what cannot be saved. Also called beside the running job; changes nothing."""
+        return ()
+
+    @staticmethod
+    def suspicions(job: Job, found: list[Found]) -> Iterable[str]:
+        """Complaints about states that are often brief. Beside the running job, those that last are told."""
         return ()
 
     def capture(self, found: Found) -> R:

@@ -1,16 +1,36 @@
-"""Every kind of descriptor that can be saved. The first that claims a description gets it."""
+"""Every kind of descriptor that can be saved.
+
+The first that claims a description gets it. They finish in this order too, so those that watch others
+come last.
+"""
 
 from __future__ import annotations
 
 from wpp_user.state.descriptors import (
+    epoll,
+    eventfd,
     file,
     inherited,
+    inotify,
+    pidfd,
+    pipes,
+    ptys,
+    signalfd,
+    timerfd,
 )
 from wpp_user.state.descriptors.kind import Kind
 from wpp_user.state.descriptors.sockets.kinds import SOCKETS
 
 KINDS: list[Kind] = [
     inherited.KIND,
+    pipes.KIND,
+    ptys.KIND,
+    eventfd.KIND,
+    timerfd.KIND,
+    signalfd.KIND,
+    pidfd.KIND,
     file.KIND,
     *SOCKETS,
+    inotify.KIND,
+    epoll.KIND,
 ]

@@ -7,10 +7,12 @@ import stat
 from collections.abc import Callable
 from functools import partial
 
+from wpp_user.linux import tty
 from wpp_user.state.context import Process, Restoring, Saving
 from wpp_user.state.descriptors.borrowing import Lender
 from wpp_user.state.descriptors.kind import Found
 from wpp_user.state.descriptors.sharing import Sharing
+from wpp_user.state.streams import STREAMS
 
 
 def open_numbers(process: Process) -> list[int]:
@@ -62,17 +64,22 @@ class Table:
         fitting = streams.of_file(seen.stat)
         if not fitting or seen.flags & os.O_PATH:
             return None
-        if fitting[0] not in streams.channels:
+        if seen.stat.st_rdev == tty.ALIAS and not tty.has_hung_up(seen.fd):
+            device = tty.ask(seen.fd, tty.GET_DEVICE)
+            fitting = [stream for stream in fitting if streams.terminals.get(stream) == device]
+        elif not streams.is_channel(fitting[0]):
             fitting = [stream for stream in fitting if self._copy(stream, seen.process) is first]
         if stat.S_ISREG(seen.stat.st_mode) and 0 in fitting and (seen.number == 0 or fitting == [0]):
             return None
-        if seen.number in fitting or len(fitting) <= 1:
-            return seen.number if seen.number in fitting else next(iter(fitting), None)
+        if seen.number in fitting and seen.number in STREAMS:
+            return seen.number
         # A copy is most likely of a stream that the process has redirected for a while.
         table = self.numbers[seen.process.inner]
         reads = seen.flags & os.O_ACCMODE == os.O_RDONLY
         kept = {number for number in fitting if number in table and table[number][0].stream == number}
-        return min(fitting, key=lambda stream: (reads and stream != 0, stream in kept, stream == 0))
+        return min(
+            fitting, key=lambda stream: (reads and stream != 0, stream in kept, stream == 0), default=None
+        )
 
     def _copy(self, stream: int, process: Process) -> Found:
         if stream not in self._copies:

@@ -10,11 +10,12 @@ from collections.abc import Iterable
 from typing import Any
 
 from wpp_user.state.context import Blank, Restoring
-from wpp_user.state.descriptors import owners
+from wpp_user.state.descriptors import locks, owners
 from wpp_user.state.descriptors.kind import Holder, Restorer
 from wpp_user.state.descriptors.kinds import KINDS
 from wpp_user.state.descriptors.lookup import Opener
 from wpp_user.state.descriptors.table import Descriptor, Descriptors
+from wpp_user.state.descriptors.terminal import Terminal
 
 _SETTABLE = os.O_APPEND | os.O_NONBLOCK | os.O_DIRECT | os.O_NOATIME
 # For the carrier, and for what kinds and the supervisor hold meanwhile.
@@ -42,6 +43,8 @@ class Placement:
             yield f"the job needs {needed} descriptors and may have {limit}; raise `ulimit -Hn`"
         for restorer in self._restorers:
             yield from restorer.obstacles()
+        for description in self._record.descriptions.values():
+            yield from locks.obstacles(self._restoring, description.record, description.locks)
 
     def start_session(self, leader: Blank) -> None:
         for restorer in self._restorers:
@@ -67,9 +70,13 @@ class Placement:
             for id in restorer.records:
                 self._set_flags(id, restorer, holders[id])
         self._opener.close()
+        for id, description in descriptions.items():
+            locks.restore(self._restoring, description.locks, holders[id])
         for process in processes.values():
             process.remote.queue("close", process.receiver)
         self._run()
+        if self._record.terminal:
+            self._restoring.job.part(Terminal).restore(self._restoring, self._record.terminal)
 
     def _run(self) -> None:
         for process in self._restoring.processes.values():

@@ -6,9 +6,10 @@ import fcntl
 import os
 import stat
 
-from wpp_user.linux import procfs, syscalls
+from wpp_user.linux import syscalls
 from wpp_user.state.descriptors.borrowing import DENIED
 from wpp_user.state.descriptors.kind import Found
+from wpp_user.state.streams import inode
 
 
 class Sharing:
@@ -20,7 +21,7 @@ class Sharing:
 
     def first(self, found: Found) -> Found:
         """The descriptor by which this description was first seen, which may be this one."""
-        known = self._by_inode.setdefault((found.stat.st_dev, found.stat.st_ino), [])
+        known = self._by_inode.setdefault(inode(found.stat), [])
         if self._has_kcmp:
             try:
                 return _first_by_kcmp(known, found)
@@ -66,7 +67,7 @@ def _changing_with(found: Found, others: list[Found]) -> list[Found]:
     mark = os.O_NONBLOCK if on_disk else os.O_APPEND
 
     def marked(other: Found) -> int:
-        return procfs.Fields(procfs.read(other.directory, f"fdinfo/{other.entry}")).number("flags", 8) & mark
+        return other.read_info().number("flags", 8) & mark
 
     flags = fcntl.fcntl(found.fd, fcntl.F_GETFL)
     others = [other for other in others if marked(other) == flags & mark]

@@ -34,11 +34,13 @@ class _Watch:
         self.job = job
         self.next_look = 0.0
         self.complaints: dict[Kind | None, list[str]] = {}
+        self.suspicions: set[str] = set()
         self.direct_io: set[int] = set()
 
     def look(self, processes: list[Process]) -> None:
         groups: dict[Kind, list[Found]] = {}
         complaints: dict[Kind | None, list[str]] = {None: []}
+        suspicions: set[str] = set()
         direct_io = set()
         for found in _descriptors(processes):
             with suppress(OSError):
@@ -54,9 +56,12 @@ class _Watch:
         for kind, group in groups.items():
             try:
                 complaints[kind] = list(kind.saver.blockers(self.job, group))
+                suspected = set(kind.saver.suspicions(self.job, group))
+                complaints[kind] += sorted(suspected & self.suspicions)
+                suspicions |= suspected
             except OSError:
                 complaints[kind] = self.complaints.get(kind, [])
-        self.complaints, self.direct_io = complaints, direct_io
+        self.complaints, self.suspicions, self.direct_io = complaints, suspicions, direct_io
 
 
 def _descriptors(processes: list[Process]) -> Iterator[Found]:

@@ -8,7 +8,9 @@ import msgspec
 
 from wpp_user.state.descriptors.kind import Record
 from wpp_user.state.descriptors.kinds import KINDS
+from wpp_user.state.descriptors.locks import Lock
 from wpp_user.state.descriptors.owners import Owner
+from wpp_user.state.descriptors.terminal import TerminalState
 
 if TYPE_CHECKING:
     AnyRecord = Record
@@ -20,6 +22,7 @@ class Description(msgspec.Struct, omit_defaults=True):
     record: AnyRecord
     flags: int = 0  # As F_GETFL gives them.
     owner: Owner | None = None
+    locks: list[Lock] = []
 
 
 class Descriptor(msgspec.Struct, array_like=True):
@@ -31,3 +34,4 @@ class Descriptor(msgspec.Struct, array_like=True):
 class Descriptors(msgspec.Struct):
     descriptions: dict[int, Description] = {}  # By ID.
     tables: dict[int, list[Descriptor]] = {}  # By inner PID; numbers ascending.
+    terminal: TerminalState | None = None

@@ -1,0 +1,164 @@
+"""Inotify instances. Watches come back under their numbers; what happened during the outage is not told."""
+
+from __future__ import annotations
+
+import fcntl
+import os
+import tempfile
+from collections.abc import Iterable
+from contextlib import ExitStack, suppress
+
+import msgspec
+
+from wpp_user.errors import RestoreFailed
+from wpp_user.linux import pipes, syscalls
+from wpp_user.state.context import Job, Restoring, Saving
+from wpp_user.state.descriptors.kind import Found, Holder, Kind, Record, Restorer, Saver
+from wpp_user.state.descriptors.lookup import Opener, Table
+from wpp_user.state.descriptors.watched_files import Inode, WatchedFiles, is_at, watches
+from wpp_user.text import shown
+
+_SET_NEXT_NUMBER = 0x40044900
+_DELETE_SELF, _DONT_FOLLOW, _EVENTS = 0x400, 0x2000000, 0xFFF
+_SEARCH_SECONDS = 3
+# Reading is the only way to see an event, and nothing can put it back.
+_UNREAD = "an inotify instance with events that the program has not read yet"
+
+
+class FileWatch(msgspec.Struct, omit_defaults=True):
+    number: int
+    mask: int
+    path: bytes = b""
+    held: int | None = None  # The ID of a description of the file, if it has no path.
+
+
+class Inotify(Record, tag="inotify"):
+    watches: list[FileWatch]
+
+    def describe(self) -> str:
+        return f"inotify with {len(self.watches)} watches"
+
+
+class InotifySaver(Saver[Inotify]):
+    def __init__(self, saving: Saving) -> None:
+        super().__init__(saving)
+        self._records: dict[Found, Inotify] = {}
+
+    @staticmethod
+    def claims(found: Found) -> bool:
+        return found.link == b"anon_inode:inotify"
+
+    @staticmethod
+    def suspicions(job: Job, found: list[Found]) -> Iterable[str]:
+        """Also finds the watched files ahead of a save."""
+        files = job.part(WatchedFiles)
+        for one in found:
+            inodes = {inode for _, _, inode in watches(one.info)}
+            fresh = inodes - files.paths.keys() - files.given_up
+            unnamed = fresh - _deleted(one, fresh)
+            files.given_up |= unnamed - files.find(unnamed, one.process, _SEARCH_SECONDS).keys()
+            yield from (one.complaint(_lost(inode)) for inode in inodes & files.given_up - files.paths.keys())
+            with suppress(OSError), ExitStack() as scope:
+                scope.callback(os.close, pidfd := syscalls.pidfd_open(one.process.pid))
+                scope.callback(os.close, fd := syscalls.pidfd_getfd(pidfd, one.number))
+                if pipes.unread(fd):
+                    yield one.complaint(_UNREAD)
+
+    def capture(self, found: Found) -> Inotify:
+        if pipes.unread(found.fd):
+            raise found.refuse(_UNREAD)
+        return self._records.setdefault(found, Inotify([]))
+
+    def finish(self) -> None:
+        table = self.saving.part(Table)
+        deleted = [
+            found for found in table.found if found.link.endswith(b" (deleted)") and not found.stat.st_nlink
+        ]
+        for found, record in self._records.items():
+            listed = sorted(watches(found.info))
+            held = {
+                inode: one.id
+                for one in deleted
+                for _, _, inode in listed
+                if inode.number == one.stat.st_ino and is_at(one.proc_path.encode(), inode, follow=True)
+            }
+            named = [inode for _, _, inode in listed if inode not in held]
+            paths = self.saving.job.part(WatchedFiles).find(named, found.process, _SEARCH_SECONDS)
+            for number, mask, inode in listed:
+                if inode not in paths and inode not in held:
+                    raise found.refuse(_lost(inode))
+                record.watches.append(FileWatch(number, mask, paths.get(inode, b""), held.get(inode)))
+
+
+def _deleted(found: Found, inodes: set[Inode]) -> set[Inode]:
+    """Those that the process has open without a name."""
+    numbers = set()
+    if inodes:
+        for entry in os.scandir(f"/proc/{found.directory}/fd"):
+            if not entry.stat().st_nlink:
+                numbers.add(entry.stat().st_ino)
+    return {inode for inode in inodes if inode.number in numbers}
+
+
+def _lost(inode: Inode) -> str:
+    where = f"inode {inode.number} on device {os.major(inode.device)}:{os.minor(inode.device)}"
+    return f"an inotify instance that watches a file to which no path was found ({where})"
+
+
+class InotifyRestorer(Restorer[Inotify]):
+    """The watches come last of all, so that they report nothing that the restore does."""
+
+    def __init__(self, restoring: Restoring, records: dict[int, Inotify]) -> None:
+        super().__init__(restoring, records)
+        self._opener = restoring.part(Opener)
+
+    def recreate(self, id: int) -> int:
+        try:
+            return syscalls.syscall("inotify_init1", os.O_CLOEXEC)
+        except OSError as error:
+            raise RestoreFailed(
+                f"cannot make an inotify instance: {error.strerror}; see fs.inotify.max_user_instances"
+            ) from None
+
+    def finish(self, id: int, holders: list[Holder]) -> None:
+        fd, watches = os.dup(self._opener.open(id)), self.records[id].watches
+        held = {
+            watch.number: os.open(f"/proc/self/fd/{self._opener.open(watch.held)}", os.O_PATH)
+            for watch in watches
+            if watch.held is not None
+        }
+
+        def add_all() -> None:
+            for watch in watches:
+                _add(fd, watch, held.get(watch.number))
+
+        for one in (fd, *held.values()):
+            self.restoring.closing(one)
+        self.restoring.last_steps.append(add_all)
+
+
+def _add(fd: int, watch: FileWatch, held: int | None) -> None:
+    def add(path: bytes, mask: int) -> int:
+        fcntl.ioctl(fd, _SET_NEXT_NUMBER, watch.number)
+        return syscalls.syscall("inotify_add_watch", fd, path + b"\0", mask)
+
+    try:
+        if held is not None:
+            number = add(b"/proc/self/fd/%d" % held, watch.mask)
+        elif os.path.lexists(watch.path):
+            number = add(watch.path, watch.mask | _DONT_FOLLOW)
+        else:
+            # The program learns that the file is gone, as if it had been running.
+            with tempfile.NamedTemporaryFile() as stand_in:
+                number = add(
+                    os.fsencode(stand_in.name), watch.mask & (_DELETE_SELF | ~_EVENTS) | _DONT_FOLLOW
+                )
+    except OSError as error:
+        raise RestoreFailed(
+            f"cannot watch {shown(watch.path)} with inotify again: {error.strerror}"
+        ) from None
+    if number != watch.number:
+        raise RestoreFailed(f"the job watches {shown(watch.path)} and another file, and now they are one")
+
+
+KIND = Kind(Inotify, InotifySaver, InotifyRestorer)

@@ -1,0 +1,241 @@
+"""Pseudo-terminals whose master is in the job, and terminals that have been hung up."""
+
+from __future__ import annotations
+
+import fcntl
+import os
+import select
+import stat
+import struct
+import termios
+from collections.abc import Iterable
+from contextlib import ExitStack, suppress
+
+import msgspec
+
+from wpp_user.errors import Unsupported
+from wpp_user.linux import pipes, tty, tty_queues
+from wpp_user.state.context import Blank, Job, Restoring, Saving
+from wpp_user.state.descriptors.kind import Found, Holder, Kind, Record, Restorer, Saver
+from wpp_user.state.descriptors.owners import inner_group
+from wpp_user.text import shown
+
+_TERMINAL_FIELD = 7  # Of /proc/PID/stat.
+
+
+class Pty(msgspec.Struct, omit_defaults=True):
+    modes: tty.Modes
+    size: bytes  # struct winsize
+    permissions: tuple[int, int, int]  # The slave's mode, user and group.
+    queues: tty_queues.Queues | None = None  # None if the slave has never been opened.
+    locked: bool = False
+    exclusive: bool = False
+    packet_mode: bool = False
+    session: int = 0  # That it controls.
+    foreground: int = 0
+    detached: list[int] = []  # Processes of that session that have no controlling terminal.
+
+
+class PtyEnd(Record, tag="pty"):
+    index: int | None = None  # The N of /dev/pts/N; None if it has been hung up.
+    access: int = os.O_RDWR
+    pty: Pty | None = None  # Only the master has it.
+
+    def describe(self) -> str:
+        if self.index is None:
+            return "terminal that has been hung up"
+        return f"{'master of ' if self.pty else ''}/dev/pts/{self.index}"
+
+
+def _is_master(found: Found) -> bool:
+    return found.stat.st_rdev == tty.MASTER
+
+
+def _foreign(found: Found) -> str:
+    return found.complaint(f"the terminal {shown(found.link)}, whose other end is outside the job")
+
+
+class PtySaver(Saver[PtyEnd]):
+    def __init__(self, saving: Saving) -> None:
+        super().__init__(saving)
+        self._masters: dict[int, tuple[Found, PtyEnd]] = {}
+        self._slaves: dict[int, list[Found]] = {}
+
+    @staticmethod
+    def claims(found: Found) -> bool:
+        device = found.stat.st_rdev
+        is_pty = device in (tty.MASTER, tty.ALIAS) or tty.slave_index(device) is not None
+        return is_pty and stat.S_ISCHR(found.stat.st_mode) and not found.flags & os.O_PATH
+
+    @staticmethod
+    def suspicions(job: Job, found: list[Found]) -> Iterable[str]:
+        known = {None, *(one.info.number("tty-index") for one in found if _is_master(one))}
+        return [
+            _foreign(one)
+            for one in found
+            if one.stat.st_nlink and tty.slave_index(one.stat.st_rdev) not in known
+        ]
+
+    def capture(self, found: Found) -> PtyEnd:
+        record = PtyEnd(access=found.flags & os.O_ACCMODE)
+        if _is_master(found):
+            record.index = tty.ask(found.fd, tty.GET_INDEX)
+            if record.index in self._masters:
+                raise found.refuse("a pty of a second devpts file system")
+            self._masters[record.index] = found, record
+        elif not tty.has_hung_up(found.fd):
+            record.index = tty.slave_index(tty.ask(found.fd, tty.GET_DEVICE))
+            if record.index is None:
+                raise Unsupported(_foreign(found))
+            self._slaves.setdefault(record.index, []).append(found)
+        return record
+
+    def finish(self) -> None:
+        if foreign := [some[0] for index, some in self._slaves.items() if index not in self._masters]:
+            raise Unsupported("; ".join(map(_foreign, foreign)))
+        for index, (master, record) in self._masters.items():
+            record.pty = self._pty(master, index)
+
+    def _pty(self, master: Found, index: int) -> Pty:
+        fd, about = master.fd, os.stat(f"/dev/pts/{index}")
+        if tty.ask(fd, termios.TIOCGETD) or tty.has_locked_modes(fd):
+            raise master.refuse("a pty with locked modes or a special line discipline")
+        if pipes.readiness(fd) & select.POLLPRI:
+            raise master.refuse("a pty in packet mode with a status that the program has not read yet")
+        size = fcntl.ioctl(fd, termios.TIOCGWINSZ, bytes(8))
+        pty = Pty(tty.modes(fd), size, (stat.S_IMODE(about.st_mode), about.st_uid, about.st_gid))
+        pty.locked, pty.packet_mode = bool(tty.ask(fd, tty.GET_LOCK)), bool(tty.ask(fd, tty.GET_PACKET_MODE))
+        self._add_session(pty, master)
+        with ExitStack() as scope:
+            slave = self._slave(master, index, pty, scope)
+            if slave is not None:
+                pty.exclusive = bool(tty.ask(slave, tty.GET_EXCLUSIVE))
+                for end in (fd, slave):
+                    scope.callback(os.set_blocking, end, os.get_blocking(end))
+                    os.set_blocking(end, False)
+                scope.callback(tty.tell, fd, termios.TIOCPKT, pty.packet_mode)
+                tty.tell(fd, termios.TIOCPKT, False)
+                pty.queues = tty_queues.take(fd, slave, pty.modes)
+                tty_queues.put(fd, slave, pty.modes, pty.queues)
+        return pty
+
+    def _slave(self, master: Found, index: int, pty: Pty, scope: ExitStack) -> int | None:
+        slaves, ready = self._slaves.get(index, []), pipes.readiness(master.fd)
+        for found in slaves:
+            if found.flags & os.O_ACCMODE == os.O_RDWR:
+                return found.fd
+        if slaves or ready & select.POLLHUP:
+            try:
+                scope.callback(os.close, slave := tty.open_slave(master.fd))
+            except OSError as error:
+                raise master.refuse(f"a pty whose slave cannot be opened ({error.strerror})") from None
+            return slave
+        # Opening and closing the slave would hang up on the master. Without that, only an echo shows input.
+        if ready & select.POLLIN or not pty.modes.local & termios.ECHO:
+            raise master.refuse("a pty in use whose slave is not open in the job")
+        return None
+
+    def _add_session(self, pty: Pty, master: Found) -> None:
+        try:
+            session = tty.ask(master.fd, tty.GET_SESSION)
+        except OSError:
+            return
+        members = [one for one in self.saving.processes if one.status.numbers("NSsid")[0] == session]
+        if not any(one.pid == session for one in members):
+            raise master.refuse("the controlling terminal of a process outside the job")
+        pty.session = members[0].status.numbers("NSsid")[-1]
+        pty.foreground = inner_group(self.saving, os.tcgetpgrp(master.fd)) or 0
+        pty.detached = [one.inner for one in members if not one.stat[_TERMINAL_FIELD]]
+
+
+class PtyRestorer(Restorer[PtyEnd]):
+    def __init__(self, restoring: Restoring, records: dict[int, PtyEnd]) -> None:
+        super().__init__(restoring, records)
+        self._ptys = {end.index: end.pty for end in records.values() if end.pty and end.index is not None}
+        self._masters: dict[int, int] = {}
+
+    def _master(self, index: int) -> int:
+        if not self._masters:
+            self._open_masters()
+        return self._masters[index]
+
+    def _open_masters(self) -> None:
+        """The kernel gives the lowest free number, so others are held until the wanted ones have come."""
+        spare: list[int] = []
+        with ExitStack() as scope:
+            got = -1
+            while got < max(self._ptys) or len(self._masters) + len(spare) < len(self._ptys):
+                scope.callback(os.close, fd := tty.open_master())
+                if (got := tty.ask(fd, tty.GET_INDEX)) in self._ptys:
+                    self._masters[got] = self.restoring.closing(os.dup(fd))
+                else:
+                    spare.append(fd)
+            for index in sorted(self._ptys.keys() - self._masters.keys()):
+                fd = self._masters[index] = self.restoring.closing(os.dup(spare.pop()))
+                now = tty.ask(fd, tty.GET_INDEX)
+                self.restoring.job.warn(
+                    f"/dev/pts/{index} is taken; the job's terminal is now /dev/pts/{now}"
+                )
+        for index, pty in self._ptys.items():
+            _set_up(self._masters[index], pty)
+
+    def start_session(self, leader: Blank) -> None:
+        for index, pty in self._ptys.items():
+            if pty.session == leader.inner:
+                self._control(leader, index, termios.TIOCSCTTY, 0)
+
+    def _control(self, process: Blank, index: int, request: int, argument: int | bytes) -> None:
+        """Makes an ioctl that only a process of the terminal's session can."""
+        with ExitStack() as scope:
+            scope.callback(os.close, slave := tty.open_slave(self._master(index)))
+            (number,) = process.lend([slave])
+        process.remote.queue("ioctl", number, request, argument, what=f"give {process} its terminal")
+        process.remote.queue("close", number)
+        process.remote.run()
+
+    def recreate(self, id: int) -> int:
+        record = self.records[id]
+        if record.index is None:
+            with ExitStack() as scope:
+                scope.callback(os.close, master := tty.open_master())
+                tty.tell(master, tty.SET_LOCK, False)
+                return tty.open_slave(master, record.access)
+        master = self._master(record.index)
+        return os.dup(master) if record.pty else tty.open_slave(master, record.access)
+
+    def finish(self, id: int, holders: list[Holder]) -> None:
+        index, pty, processes = self.records[id].index, self.records[id].pty, self.restoring.processes
+        if index is None or not pty:
+            return
+        master = self._masters[index]
+        if pty.foreground:
+            self._control(processes[pty.session], index, termios.TIOCSPGRP, struct.pack("i", pty.foreground))
+        for pid in pty.detached:
+            # Those that were there before the session's terminal never had it.
+            with suppress(OSError):
+                self._control(processes[pid], index, termios.TIOCNOTTY, 0)
+        if pty.exclusive:
+            with ExitStack() as scope:
+                scope.callback(os.close, slave := tty.open_slave(master))
+                fcntl.ioctl(slave, termios.TIOCEXCL)
+        mode, uid, gid = pty.permissions
+        path = f"/dev/pts/{tty.ask(master, tty.GET_INDEX)}"
+        with suppress(PermissionError):
+            os.chown(path, uid, gid)
+        os.chmod(path, mode)
+        tty.tell(master, tty.SET_LOCK, pty.locked)
+        tty.tell(master, termios.TIOCPKT, pty.packet_mode)
+
+
+def _set_up(master: int, pty: Pty) -> None:
+    """Before it controls a session, to which it would send signals."""
+    tty.tell(master, tty.SET_LOCK, False)
+    tty.set_modes(master, pty.modes)
+    fcntl.ioctl(master, termios.TIOCSWINSZ, pty.size)
+    if pty.queues:
+        with ExitStack() as scope:
+            scope.callback(os.close, slave := tty.open_slave(master))
+            tty_queues.put(master, slave, pty.modes, pty.queues)
+
+
+KIND = Kind(PtyEnd, PtySaver, PtyRestorer)
