@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import socket
+import struct
 from typing import Any
 
 import msgspec
@@ -23,6 +24,12 @@ class Address(msgspec.Struct, array_like=True, omit_defaults=True, frozen=True):
     def of(raw: tuple[Any, ...]) -> Address:
         """From what Python's sockets return."""
         return Address(raw[0], raw[1], socket.if_indextoname(raw[3]) if len(raw) > 2 and raw[3] else "")
+
+    @staticmethod
+    def unpack(raw: bytes) -> Address:
+        """From a struct sockaddr_in or sockaddr_in6."""
+        family, port = struct.unpack_from("H", raw)[0], struct.unpack_from("!H", raw, 2)[0]
+        return Address(socket.inet_ntop(family, raw[8:24] if family == socket.AF_INET6 else raw[4:8]), port)
 
     @property
     def raw(self) -> tuple[Any, ...]:

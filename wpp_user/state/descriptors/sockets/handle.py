@@ -80,7 +80,7 @@ def changed(sock: Socket, level: int, option: int, value: int) -> Iterator[None]
         sock.setsockopt(level, option, before)
 
 
-def shut_down(sock: Socket, receiving: bool, sending: bool) -> None:
+def shut_down(sock: Socket, receiving: int, sending: int) -> None:
     for wanted, how in ((receiving, socket.SHUT_RD), (sending, socket.SHUT_WR)):
         try:
             if wanted:

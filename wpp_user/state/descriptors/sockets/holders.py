@@ -28,6 +28,7 @@ def port_holder(address: Address, type: int) -> str:
     return _holder(kind, lambda local: bool(local) and address.overlaps(Address(*local)))
 
 
-def name_holder(name: bytes) -> str:
-    """Of a Unix socket."""
-    return _holder("unix", lambda local: os.fsencode(local) == name.replace(b"\0", b"@"))
+def name_holder(*addresses: bytes) -> str:
+    """Of a Unix socket with one of these addresses."""
+    listed = [address.replace(b"\0", b"@") for address in addresses]
+    return _holder("unix", lambda local: os.fsencode(local) in listed)

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from wpp_user.errors import RestoreFailed
-from wpp_user.linux import netlink
+from wpp_user.linux import netlink, procfs
 from wpp_user.state.descriptors.sockets import options
 from wpp_user.state.descriptors.sockets.addresses import Address
 from wpp_user.state.descriptors.sockets.handle import Socket
@@ -26,12 +26,19 @@ def reset_on_close(sock: Socket) -> None:
     sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
 
 
+def is_ephemeral(port: int) -> bool:
+    low, high = map(int, procfs.read("sys", "net/ipv4/ip_local_port_range").split())
+    return low <= port <= high
+
+
 def _bind(sock: Socket, address: Address) -> None:
     try:
         sock.bind(address.raw)
     except OSError as error:
         # The address may come back, as early in a boot; or the port may be shared with what is closing.
-        way = {errno.EADDRNOTAVAIL: "IP_FREEBIND", errno.EADDRINUSE: "SO_REUSEADDR"}.get(error.errno or 0)
+        way = "IP_FREEBIND" if error.errno == errno.EADDRNOTAVAIL else None
+        if error.errno == errno.EADDRINUSE and sock.type == socket.SOCK_STREAM:
+            way = "SO_REUSEADDR"
         if not way or options.read(sock, way) == ON:
             raise
         options.write(sock, way, ON)
@@ -77,11 +84,8 @@ def obstacle(setup: Setup, address: Address | None, verb: str) -> str | None:
     try:
         with options.create(setup) as trial:
             try:
-                if address and trial.type == socket.SOCK_STREAM:
+                if address:
                     _bind(trial, address)
-                elif address:  # Datagram sockets that both allow it would share a port that is in use.
-                    options.write(trial, "IP_FREEBIND", ON)
-                    trial.bind(address.raw)
             except OSError as error:
                 assert address
                 lingering = error.errno == errno.EADDRINUSE and trial.type == socket.SOCK_STREAM

@@ -183,13 +183,12 @@ class TcpSaver(Saver[Tcp]):
 
 
 def _peer(sock: Socket) -> Address | None:
-    """Unlike getpeername, SO_PEERNAME also answers while the socket connects, and after it has ended."""
+    """Unlike getpeername, SO_PEERNAME also answers while the socket connects."""
     with suppress(OSError):
         return Address.of(sock.getpeername())
-    six = sock.family == socket.AF_INET6
     with suppress(OSError):
-        raw = sock.getsockopt(socket.SOL_SOCKET, _SO_PEERNAME, 28 if six else 16)
-        return Address(socket.inet_ntop(sock.family, raw[8:24] if six else raw[4:8]), raw[2] << 8 | raw[3])
+        size = 28 if sock.family == socket.AF_INET6 else 16
+        return Address.unpack(sock.getsockopt(socket.SOL_SOCKET, _SO_PEERNAME, size))
     return None
 
 

@@ -1,0 +1,214 @@
+"""IP sockets that carry datagrams: UDP, UDP-Lite, ping and raw."""
+
+from __future__ import annotations
+
+import select
+import socket
+from collections.abc import Iterable
+from contextlib import ExitStack, suppress
+
+import msgspec
+
+from wpp_user.errors import RestoreFailed
+from wpp_user.linux import netlink
+from wpp_user.state.context import Restoring
+from wpp_user.state.descriptors.kind import Found, Record, Restorer, Saver
+from wpp_user.state.descriptors.sockets import multicast, option_names, options, ports
+from wpp_user.state.descriptors.sockets.addresses import Address, interface_index
+from wpp_user.state.descriptors.sockets.datagrams import each_datagram, peeking
+from wpp_user.state.descriptors.sockets.handle import (
+    SEND,
+    Borrowed,
+    Socket,
+    changed,
+    events,
+    protocol_name,
+    shut_down,
+    undelivered,
+)
+from wpp_user.state.descriptors.sockets.options import ON, Setup
+
+_UDP = {socket.IPPROTO_UDP: "UDP", socket.IPPROTO_UDPLITE: "UDP-Lite"}
+_IP_MTU, _IPV6_MTU = 14, 24
+_DESTINATION = {
+    socket.AF_INET: option_names.IP["IP_RECVORIGDSTADDR"],
+    socket.AF_INET6: option_names.IPV6["IPV6_RECVORIGDSTADDR"],
+}
+_SEGMENT_SIZE = option_names.UDP["UDP_GRO"]
+
+
+class Datagram(msgspec.Struct, array_like=True):
+    data: bytes
+    sender: Address
+    destination: Address
+
+
+class Udp(Record, tag="udp"):
+    setup: Setup
+    local: Address
+    peer: Address | None = None
+    queue: list[Datagram] = msgspec.field(default_factory=list)
+    memberships: list[multicast.Membership] = msgspec.field(default_factory=list)
+    shutdown: int = 0
+
+    def describe(self) -> str:
+        name = "raw IP" if self.setup.type == socket.SOCK_RAW else _UDP.get(self.setup.protocol, "ping")
+        return f"{name} {self.local}{f' to {self.peer}' if self.peer else ''}"
+
+    @property
+    def is_bound(self) -> bool:
+        return bool(self.local.port) or not self.local.is_wildcard
+
+
+class UdpSaver(Saver[Udp]):
+    @staticmethod
+    def claims(found: Found) -> bool:
+        return protocol_name(found).startswith(("UDP", "PING", "RAW"))
+
+    def capture(self, found: Found) -> Udp:
+        sock = self.saving.part(Borrowed).socket(found)
+        record = Udp(options.capture(found, sock), Address.of(sock.getsockname()))
+        chosen, ready = record.setup.options, events(sock)
+        if "SO_ZEROCOPY" in chosen:
+            raise found.refuse("a datagram socket that uses MSG_ZEROCOPY")
+        if "UDP_CORK" in chosen and undelivered(sock):
+            raise found.refuse("a corked UDP socket with half a datagram")
+        if options.attached_memory(sock):
+            record.memberships = multicast.capture(sock)
+        with suppress(OSError):
+            record.peer = Address.of(sock.getpeername())
+        record.shutdown = bool(ready & select.POLLRDHUP) + bool(ready & select.POLLHUP) * netlink.SEND_SHUT
+        if sock.type == socket.SOCK_DGRAM and sock.proto in _UDP:
+            _diagnose(found, sock, record)
+            # A read would use up the error, and to lose datagrams is UDP's right.
+            if ready & select.POLLIN and not ready & select.POLLERR:
+                record.queue = _queue(sock)
+        elif not record.peer and _has_route(sock):
+            raise found.refuse("a connected raw or ping socket")
+        if sock.type == socket.SOCK_RAW:  # There the port is the protocol.
+            record.local = msgspec.structs.replace(record.local, port=0)
+        return record
+
+
+def _has_route(sock: Socket) -> bool:
+    six = sock.family == socket.AF_INET6
+    try:
+        sock.getsockopt(*((socket.IPPROTO_IPV6, _IPV6_MTU) if six else (socket.IPPROTO_IP, _IP_MTU)))
+    except OSError:
+        return False
+    return True
+
+
+def _diagnose(found: Found, sock: Socket, record: Udp) -> None:
+    """Adds what no call on the socket shows: a shutdown for sending, and a peer with port 0."""
+    if record.local.port and (record.peer or _has_route(sock)):
+        with suppress(FileNotFoundError):  # The kernel has no udp_diag.
+            for entry in netlink.inet_sockets(sock.family, sock.proto, record.local.port):
+                if entry.inode == found.stat.st_ino:
+                    record.shutdown = entry.shutdown
+                    if not record.peer and entry.state == netlink.ESTABLISHED:
+                        record.peer = Address(*entry.peer)
+
+
+def _queue(sock: Socket) -> list[Datagram]:
+    queue = []
+    with ExitStack() as undo:
+        for family in {socket.AF_INET, sock.family}:
+            undo.enter_context(changed(sock, *_DESTINATION[socket.AddressFamily(family)], 1))
+        for message in each_datagram(undo.enter_context(peeking(sock))):
+            control = {(level, kind): data for level, kind, data in message.control}
+            sender = Address.of(message.sender).plain
+            if raw := control.get(_DESTINATION[socket.AddressFamily(sender.family)]):
+                destination = msgspec.structs.replace(Address.unpack(raw), interface=sender.interface)
+                size = int.from_bytes(control.get(_SEGMENT_SIZE, b""), "little") or len(message.data) or 1
+                for start in range(0, len(message.data) or 1, size):
+                    queue.append(Datagram(message.data[start : start + size], sender, destination))
+    return queue
+
+
+class UdpRestorer(Restorer[Udp]):
+    def __init__(self, restoring: Restoring, records: dict[int, Udp]) -> None:
+        super().__init__(restoring, records)
+        self._made: dict[int, socket.socket] = {}
+        self._warn = restoring.job.warn
+
+    def _may_move(self, record: Udp) -> bool:
+        """A client of something outside the job, on a port that the kernel chose."""
+        if not record.peer or not ports.is_ephemeral(record.local.port):
+            return False
+        return not any(other.local.overlaps(record.peer) for other in self.records.values())
+
+    def obstacles(self) -> Iterable[str]:
+        for record in self.records.values():
+            fixed = record.is_bound and not self._may_move(record)
+            if obstacle := ports.obstacle(record.setup, record.local if fixed else None, "receive on"):
+                yield obstacle
+            try:
+                for membership in record.memberships:
+                    interface_index(membership.interface)
+            except RestoreFailed as error:
+                yield str(error)
+
+    def recreate(self, id: int) -> int:
+        if not self._made:
+            self._make_all()
+        return self._made[id].detach()
+
+    def _make_all(self) -> None:
+        # Until the queues are full, each shares its port with the socket that stands in for it as a sender.
+        for id, record in self.records.items():
+            sock = self._made[id] = self.restoring.cleanup.enter_context(options.create(record.setup))
+            if record.is_bound:
+                self._bind(sock, record)
+        for id, record in self.records.items():
+            self._refill(self._made[id], record)
+        for id, record in self.records.items():
+            sock = self._made[id]
+            options.apply(sock, record.setup)
+            for membership in record.memberships:
+                multicast.join(sock, membership)
+            try:
+                if record.peer:
+                    sock.connect(record.peer.raw)
+            except OSError as error:
+                self._warn(f"a datagram socket cannot be connected to {record.peer} again: {error.strerror}.")
+            shut_down(sock, record.shutdown & netlink.RECEIVE_SHUT, record.shutdown & netlink.SEND_SHUT)
+
+    def _bind(self, sock: Socket, record: Udp) -> None:
+        address = record.local
+        if self._may_move(record):
+            anywhere = Address("::" if sock.family == socket.AF_INET6 else "0.0.0.0", address.port)
+            address = address if address.is_here() else anywhere
+            if ports.obstacle(record.setup, address, "use"):
+                address = msgspec.structs.replace(address, port=0)
+        if address.port:  # Or the kernel might choose one that is shared.
+            options.write(sock, "SO_REUSEADDR", ON)
+        ports.bind(sock, address, self._warn)
+
+    def _refill(self, sock: Socket, record: Udp) -> None:
+        if record.queue:
+            options.set_buffer(sock, "SO_RCVBUF", options.LARGEST_BUFFER)
+            if lost := sum(not _deliver(sock, datagram) for datagram in record.queue):
+                self._warn(
+                    f"{lost} datagrams that waited on {record.local} are lost, as they cannot be resent."
+                )
+
+
+def _deliver(receiver: Socket, datagram: Datagram) -> bool:
+    """Sends it from its sender's address, which for another machine's takes root or IPv6."""
+    sender, destination = datagram.sender, datagram.destination
+    if not destination.is_here() or destination.port != receiver.getsockname()[1]:
+        return False
+    try:
+        with socket.socket(sender.family, socket.SOCK_DGRAM, receiver.proto) as sock:
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            if not sender.is_here():
+                way = "IP_TRANSPARENT" if sender.family == socket.AF_INET else "IP_FREEBIND"
+                sock.setsockopt(*option_names.IP[way], 1)
+            sock.bind(sender.raw)
+            if sender == destination:  # It must not get the datagram in the receiver's place.
+                sock.connect(msgspec.structs.replace(sender, port=sender.port ^ 1).raw)
+            sock.sendto(datagram.data, SEND, destination.raw)
+    except (OSError, RestoreFailed):
+        return False
+    return True
