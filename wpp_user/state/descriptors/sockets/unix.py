@@ -48,6 +48,11 @@ class Unix(Record, tag="unix"):
     shutdown: int = 0
     reset: bool = False  # ECONNRESET is pending.
 
+    @property
+    def needs_name(self) -> bool:
+        """A connection may have its name from a listener outside the job, and works without."""
+        return self.setup.type == socket.SOCK_DGRAM or self.state in ("idle", "listening")
+
     def describe(self) -> str:
         kind = _TYPES.get(socket.SocketKind(self.setup.type))
         return f"Unix {kind} socket{f' {self.name}' if self.name else ''}, {self.state}"

@@ -61,8 +61,8 @@ class Connections:
         if listener is None and records[server].name:
             listener = sockets.stand_in(record, b"")
             records[listener].name = records[server].name
-            sockets.make(listener, required=server >= 0)
-            self._listeners[records[listener].name, record.setup.type] = listener
+            sockets.make(listener)
+            self._listeners[records[server].name, record.setup.type] = listener
         if listener is not None and listener in sockets.ways:
             sockets.make(client)
             self._connect(client, listener, records[server].peer_credentials)

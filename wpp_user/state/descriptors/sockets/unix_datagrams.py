@@ -82,22 +82,26 @@ class Datagrams:
 
     def _connect(self, id: int, done: set[int]) -> None:
         if id in done:
-            return None
+            return
         done.add(id)
         for client in self._clients.get(id, ()):
             self._connect(client, done)
         sockets, record, peer = self._sockets, self._records[id], self._peers.get(id)
         if record.state == "idle" or (peer is not None and self._paired.get(id) == peer):
-            return None
+            return
         if record.state == "outside" and record.peer_address.startswith((b"/", b"\0")):
             try:
-                return sockets.actors.connect(record.credentials, sockets.made[id], record.peer_address)
+                sockets.actors.connect(record.credentials, sockets.made[id], record.peer_address)
+                return
             except OSError as error:
                 address = shown(record.peer_address.replace(b"\0", b"@", 1))
                 sockets.restoring.job.warn(f"cannot connect a socket to {address} again: {error.strerror}.")
         if peer is None:
-            peer = self._peers[id] = sockets.stand_in(record, record.peer_address)
-            sockets.make(peer)
+            peer = self._senders.get(record.peer_address, 0)
+            if peer >= 0:
+                peer = sockets.stand_in(record, record.peer_address)
+                sockets.make(peer)
+            self._peers[id] = peer
             if peer not in sockets.ways:
                 sockets.made[peer].bind(b"")
                 sockets.ways[peer] = sockets.made[peer].getsockname()

@@ -180,7 +180,7 @@ def bind(restoring: Restoring, sock: Socket, name: Name) -> bytes | int:
                 os.rename(path, file.path)
     except OSError as error:
         raise RestoreFailed(f"cannot bind a Unix socket to {name} again: {error.strerror}.") from None
-    restoring.job.part(Locator).note(name.address, made.st_ino, file and file.path)
+    restoring.job.part(Locator).note(name.address, made.st_ino, file.path if file else None)
     return fd
 
 
@@ -199,19 +199,20 @@ def _bind_aside(restoring: Restoring, sock: Socket, name: Name, scratch: ExitSta
         inner = os.path.normpath(os.path.join(inner, step))
         os.makedirs(top + inner, exist_ok=True)
     confined = name.address.startswith(b"/") or b".." in steps
-    with ExitStack() as stack:
-        root = os.open(restoring.job.proc + b"/1/root" if restoring.job.isolated else b"/", os.O_PATH)
-        stack.callback(os.close, root)
-        number, root = restoring.init.lend([sock.fileno(), root])
-    queue, address = restoring.init.remote.queue, unix_address(name.address)
-    queue("chdir", top)
-    if confined:
-        queue("chroot", b".")
-    queue("bind", number, address, len(address))
-    queue("fchdir", root)
-    if confined:
-        queue("chroot", b".")
-    queue("close", number)
-    queue("close", root)
-    restoring.init.remote.run()
+    init, address = restoring.init, unix_address(name.address)
+    own_root = os.open(f"/proc/{init.task}/root", os.O_PATH)
+    scratch.callback(os.close, own_root)
+    number, root = init.lend([sock.fileno(), own_root])
+    try:
+        init.remote.queue("chdir", top)
+        if confined:
+            init.remote.queue("chroot", b".")
+        init.remote.queue("bind", number, address, len(address))
+        init.remote.run()
+    finally:
+        init.remote.queue("fchdir", root)
+        init.remote.queue("chroot", b".", may_fail=True)
+        init.remote.queue("close", number)
+        init.remote.queue("close", root)
+        init.remote.run()
     return top + os.path.join(inner, last)

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import socket
 from collections.abc import Callable
+from copy import copy
 
 from wpp_user.errors import RestoreFailed
 from wpp_user.linux import netlink
@@ -26,7 +27,7 @@ class Sockets:
     def __init__(self, restoring: Restoring, records: dict[int, Unix]) -> None:
         self.restoring = restoring
         self.actors = Actors(restoring)
-        self.records = dict(records)
+        self.records = {id: copy(record) for id, record in records.items()}
         self.made: dict[int, socket.socket] = {}
         self.ways: dict[int, bytes | int] = {}  # To those that are bound.
         self.given: set[int] = set()  # The table closes these.
@@ -47,16 +48,23 @@ class Sockets:
         self.records[id] = Unix("idle", options.Setup(socket.AF_UNIX, like.setup.type), name)
         return id
 
-    def make(self, id: int, required: bool = False) -> None:
-        """A stand-in goes without a name that it cannot have, unless that is `required`."""
+    def make(self, id: int) -> None:
         record = self.records[id]
+        needs_name = id >= 0 and record.needs_name
+        if (
+            not needs_name
+            and record.name
+            and record.name.file
+            and unix_names.obstacle(record.name, record.setup.type)
+        ):
+            record.name = Name(record.name.address, record.name.inode)
         if id not in self.made:
             self.made[id] = options.create(record.setup)
         try:
             if record.name:
                 self.ways[id] = unix_names.bind(self.restoring, self.made[id], record.name)
         except RestoreFailed:
-            if id >= 0 or required:
+            if needs_name:
                 raise
             record.name = None
 

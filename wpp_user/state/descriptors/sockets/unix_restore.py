@@ -20,9 +20,13 @@ class UnixRestorer(Restorer[Unix]):
         self._sockets = Sockets(restoring, records)
 
     def obstacles(self) -> Iterable[str]:
-        for name, type in {(record.name, record.setup.type): 0 for record in self.records.values()}:
-            if name and (obstacle := unix_names.obstacle(name, type)):
-                yield obstacle
+        for record in self.records.values():
+            if (
+                record.name
+                and record.needs_name
+                and (found := unix_names.obstacle(record.name, record.setup.type))
+            ):
+                yield found
 
     def recreate(self, id: int) -> int:
         sockets = self._sockets
