@@ -17,7 +17,7 @@ from tests.support.compiler import compile_c
 PROGRAMS = ["/usr/bin/redis-server", "/usr/bin/redis-cli"]
 PACKAGES = [
     *["wpp_user", "wpp_native", "fpga_backend"],
-    *["_cffi_backend", "msgspec", "psutil", "ptrace", "pyroute2", "rich"],
+    *["_cffi_backend", "msgspec", "psutil", "ptrace", "rich"],
 ]
 COMMANDS = {"wpp": "wpp", "wpp-run": "run", "wpp-restore": "restore", "wpp-trigger": "trigger"}
 UNUSED = shutil.ignore_patterns(
