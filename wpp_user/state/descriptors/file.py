@@ -5,14 +5,12 @@ from __future__ import annotations
 import os
 import stat
 from collections.abc import Iterable
-from contextlib import suppress
 
-from wpp_user.errors import RestoreFailed, Unsupported
+from wpp_user.errors import RestoreFailed
 from wpp_user.state.context import Job
 from wpp_user.state.descriptors.kind import Found, Kind, Record, Restorer, Saver
 from wpp_user.state.files import FileCapture, FileRestore
 from wpp_user.state.files.background import Watch
-from wpp_user.state.files.census import Census
 from wpp_user.text import shown
 
 # null, zero, full, random and urandom
@@ -44,14 +42,9 @@ class FileSaver(Saver[OpenFile]):
 
     @staticmethod
     def blockers(job: Job, found: list[Found]) -> Iterable[str]:
-        census = Census(job)
-        for one in found:
-            try:
-                with suppress(OSError):
-                    census.opened(one)
-            except Unsupported as error:
-                yield str(error)
-        job.part(Watch).descriptions = found
+        # The survey of files has the complaints, as it sees a file's mappings too.
+        job.part(Watch).hand_over(found)
+        return ()
 
     def capture(self, found: Found) -> OpenFile:
         id, alias = self.saving.part(FileCapture).opened(found)

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import dataclasses
 import os
 import stat
-from collections.abc import Callable
-from contextlib import suppress
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 
 from wpp_user.errors import Unsupported
 from wpp_user.linux import procfs
@@ -18,62 +20,91 @@ from wpp_user.state.files.contents import LARGEST_DIGEST, MIB, Allowance, Librar
 from wpp_user.state.files.inodes import closing, identity, through, version, whole_pages
 
 _DIGESTED_A_ROUND = 8 * MIB
-
-
-class Watch:
-    """What one survey leaves for the next."""
-
-    def __init__(self, job: Job) -> None:
-        self.descriptions: list[Found] = []  # Put here by the survey of descriptors.
-        self.mappings: dict[bytes, procfs.Mapping] = {}  # By their lines in maps.
-        self.files: set[tuple[int, int]] = set()
+# With very many files, the last answer stands until looking has cost no more than this share of a core.
+_SHARE = 0.005
 
 
 def survey(survey: Survey) -> None:
-    watch, library = survey.job.part(Watch), survey.job.part(Library)
-    census = Census(survey.job)
-    parsed, watch.mappings = watch.mappings, {}
-    for process in survey.processes:
-        with suppress(OSError):
-            _look_at(survey, census, process, parsed)
-    descriptions, watch.descriptions = watch.descriptions, []
-    for found in descriptions:
-        with suppress(OSError, Unsupported):
-            census.opened(found)
-    ahead = _Ahead(survey, library)
-    for seen in census.seen:
+    watch = survey.job.part(Watch)
+    if time.monotonic() >= watch.next_look:
+        watch.look(survey.processes)
+    survey.blockers += watch.blockers
+    survey.extra_pages += watch.pages
+    survey.spaces |= survey.job.part(Library).spaces()
+
+
+class Watch:
+    """What the last look has found."""
+
+    def __init__(self, job: Job) -> None:
+        self.blockers: dict[str, None] = {}
+        self.pages = 0
+        self.next_look = 0.0
+        self._job = job
+        self._descriptions: list[Found] = []
+        self._descriptions_are_new = False
+        self._mappings: dict[bytes, procfs.Mapping] = {}  # By their lines in maps.
+        self._files: set[tuple[int, int]] = set()
+
+    def hand_over(self, descriptions: list[Found]) -> None:
+        """Spares this survey a walk through all descriptors."""
+        self._descriptions, self._descriptions_are_new = descriptions, True
+
+    def look(self, processes: list[Process]) -> None:
+        began = time.thread_time()
+        census, library = Census(self._job), self._job.part(Library)
+        self.blockers = dict.fromkeys(self._job.part(sysv.Tables).blockers(processes))
+        parsed, self._mappings = self._mappings, {}
+        for process in processes:
+            with suppress(OSError):
+                self._look_at(census, process, parsed)
+        for found in self._open_files():
+            with self._noting():
+                census.opened(found)
+        self.next_look = time.monotonic() + (time.thread_time() - began) / _SHARE
+        ahead = _Ahead(library)
+        for seen in census.seen:
+            with self._noting():
+                census.conclude(seen)
+                # A file that is seen for the first time may soon be gone, and its leases are not known yet.
+                ahead.work_on(seen, (seen.device, seen.inode) in self._files)
+        self._files = {(seen.device, seen.inode) for seen in census.seen}
+        self.pages = ahead.pages_left
+        library.end_round()
+        census.let_go()
+
+    @contextmanager
+    def _noting(self) -> Iterator[None]:
         try:
-            census.conclude(seen)
-            # A file that is seen for the first time may soon be gone, and its leases are not known yet.
-            ahead.work_on(seen, (seen.device, seen.inode) in watch.files)
+            yield
         except Unsupported as error:
-            survey.blockers.append(str(error))
+            self.blockers[str(error)] = None
         except OSError:
-            continue
-    watch.files = {(seen.device, seen.inode) for seen in census.seen}
-    survey.blockers += survey.job.part(sysv.Tables).blockers(survey.processes)
-    survey.spaces |= library.end_round()
-    census.let_go()
+            pass  # The job has moved on.
 
+    def _look_at(self, census: Census, process: Process, parsed: dict[bytes, procfs.Mapping]) -> None:
+        for line in procfs.read(process.task, "maps").split(b"\n"):
+            if line and b" 00:00 0 " not in line:
+                self._mappings[line] = parsed.get(line) or procfs.parse_mapping(line)
+                with self._noting():
+                    census.mapped(process, self._mappings[line])
+        census.linked(process, "cwd")
 
-def _look_at(survey: Survey, census: Census, process: Process, parsed: dict[bytes, procfs.Mapping]) -> None:
-    mappings = survey.job.part(Watch).mappings
-    for line in procfs.read(process.task, "maps").split(b"\n"):
-        if line and b" 00:00 0 " not in line:
-            mapping = mappings[line] = parsed.get(line) or procfs.parse_mapping(line)
-            try:
-                census.mapped(process, mapping)
-            except Unsupported as error:
-                if str(error) not in survey.blockers:
-                    survey.blockers.append(str(error))
-            except procfs.GONE:
-                continue
-    census.linked(process, "cwd")
+    def _open_files(self) -> list[Found]:
+        if not self._descriptions_are_new:
+            earlier, self._descriptions = self._descriptions, []
+            for old in earlier:
+                with suppress(OSError):
+                    if identity((found := dataclasses.replace(old)).stat) == identity(old.stat):
+                        self._descriptions.append(found)
+        self._descriptions_are_new = False
+        return self._descriptions
 
 
 class _Ahead:
-    def __init__(self, survey: Survey, library: Library) -> None:
-        self._survey, self._library = survey, library
+    def __init__(self, library: Library) -> None:
+        self.pages_left = 0  # For a save to copy.
+        self._library = library
         self._allowance = Allowance()
         self._to_digest = _DIGESTED_A_ROUND
 
@@ -81,7 +112,7 @@ class _Ahead:
         found, library = seen.stat, self._library
         if found is None:
             spans = {(mapping.offset, mapping.end - mapping.start) for _, mapping in seen.mappings}
-            self._survey.extra_pages += min(sum(length for _, length in spans) // PAGE, _shared_pages(seen))
+            self.pages_left += min(sum(length for _, length in spans) // PAGE, _shared_pages(seen))
             return
         if not stat.S_ISREG(found.st_mode) or seen.kind == "kernel" or not seen.uses:
             return
@@ -92,7 +123,7 @@ class _Ahead:
             if missing != 0 and ready and _pin(seen, found, self._copy):
                 missing = library.missing_pages(entry.contents)
             everything = min(whole_pages(found.st_size), whole_pages(found.st_blocks * 512)) // PAGE
-            self._survey.extra_pages += everything if missing is None else missing
+            self.pages_left += everything if missing is None else missing
         elif ready and entry.contents.digest is None and self._to_digest > 0:
             too_large = found.st_size > LARGEST_DIGEST
             if not (too_large and is_summed(entry.contents)):

@@ -192,12 +192,14 @@ class Library:
             entry.contents = replace(entry.contents, digest=entry.digested[1])
         return end - start
 
-    def end_round(self) -> set[int]:
-        """Forgets the files that have not been seen for a while, and returns the spaces of the others."""
+    def end_round(self) -> None:
+        """Forgets the files that have not been seen for a while."""
         for key, entry in list(self._entries.items()):
             entry.idle_rounds += 1
             if entry.idle_rounds > _ROUNDS_REMEMBERED:
                 del self._entries[key]
+
+    def spaces(self) -> set[int]:
         return {entry.contents.space or entry.stale.space for entry in self._entries.values()} - {0}
 
 

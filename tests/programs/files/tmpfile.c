@@ -1,0 +1,14 @@
+/* A file made with O_TMPFILE can still be given a name. */
+#include "files.h"
+
+int main(void)
+{
+    char path[64];
+    int fd = open(".", O_TMPFILE | O_WRONLY, 0640);
+    CHECK(write(fd, "draft", 5) == 5);
+    checkpoint();
+    sprintf(path, "/proc/self/fd/%d", fd);
+    CHECK(!linkat(AT_FDCWD, path, AT_FDCWD, "final", AT_SYMLINK_FOLLOW));
+    CHECK(holds(open("final", O_RDONLY), 0, "draft") && (status_of(fd).st_mode & 0777) == 0640);
+    return passed();
+}
