@@ -11,10 +11,9 @@ from wpp_user.state.context import Job
 from wpp_user.state.descriptors.kind import Found, Kind, Record, Restorer, Saver
 from wpp_user.state.files import FileCapture, FileRestore
 from wpp_user.state.files.background import Watch
+from wpp_user.state.files.census import is_stateless
 from wpp_user.text import shown
 
-# null, zero, full, random and urandom
-_STATELESS_DEVICES = {os.makedev(1, minor) for minor in (3, 5, 7, 8, 9)}
 # Places in a directory that mean the same in any other: its start, and what file systems use for its end.
 _PORTABLE_PLACES = (0, 2**31 - 1, 2**63 - 1)
 
@@ -36,9 +35,7 @@ class FileSaver(Saver[OpenFile]):
         mode = found.stat.st_mode
         if stat.S_ISREG(mode) or stat.S_ISDIR(mode):
             return not found.link.startswith((b"anon_inode:", b"pidfd:"))
-        if stat.S_ISCHR(mode) and found.stat.st_rdev in _STATELESS_DEVICES:
-            return True
-        return found.link.startswith(b"/") and bool(found.flags & os.O_PATH)
+        return is_stateless(found.stat) or (found.link.startswith(b"/") and bool(found.flags & os.O_PATH))
 
     @staticmethod
     def blockers(job: Job, found: list[Found]) -> Iterable[str]:

@@ -15,11 +15,11 @@ from wpp_user.linux.arch import PAGE
 from wpp_user.state.context import Job, Process, Survey
 from wpp_user.state.descriptors.kind import Found
 from wpp_user.state.files import sysv
-from wpp_user.state.files.census import Census, Seen
+from wpp_user.state.files.census import Census, InodeKey, Seen
 from wpp_user.state.files.contents import LARGEST_DIGEST, MIB, Allowance, Library, is_summed
 from wpp_user.state.files.inodes import closing, identity, through, version, whole_pages
 
-_DIGESTED_A_ROUND = 8 * MIB
+_DIGESTED_A_ROUND = 4 * MIB
 # With very many files, the last answer stands until looking has cost no more than this share of a core.
 _SHARE = 0.005
 
@@ -44,7 +44,7 @@ class Watch:
         self._descriptions: list[Found] = []
         self._descriptions_are_new = False
         self._mappings: dict[bytes, procfs.Mapping] = {}  # By their lines in maps.
-        self._files: set[tuple[int, int]] = set()
+        self._files: set[InodeKey] = set()
 
     def hand_over(self, descriptions: list[Found]) -> None:
         """Spares this survey a walk through all descriptors."""
@@ -67,8 +67,8 @@ class Watch:
             with self._noting():
                 census.conclude(seen)
                 # A file that is seen for the first time may soon be gone, and its leases are not known yet.
-                ahead.work_on(seen, (seen.device, seen.inode) in self._files)
-        self._files = {(seen.device, seen.inode) for seen in census.seen}
+                ahead.work_on(seen, seen.key in self._files)
+        self._files = {seen.key for seen in census.seen}
         self.pages = ahead.pages_left
         library.end_round()
         census.let_go()

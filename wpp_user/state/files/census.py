@@ -26,12 +26,21 @@ _MEMFD = b"/memfd:"
 _SEAL_FUTURE_WRITE = 0x10
 _RINGS = {b"/[aio]" + DELETED: "an asynchronous I/O ring", b"anon_inode:[io_uring]": "an io_uring"}
 
+_STATELESS = {
+    os.makedev(1, minor): b"/dev/" + name
+    for minor, name in {3: b"null", 5: b"zero", 7: b"full", 8: b"random", 9: b"urandom"}.items()
+}
+
+# Device, inode number, and whether that is a System V ID, which another object may have for its number.
+InodeKey = tuple[int, int, bool]
+
 
 class Seen:
     """One file. Without a `source` there is no `stat`, and it can be read only where the job maps it."""
 
-    def __init__(self, index: int, device: int, inode: int, link: bytes, process: Process) -> None:
-        self.index, self.device, self.inode, self.link = index, device, inode, link
+    def __init__(self, index: int, key: InodeKey, link: bytes, process: Process) -> None:
+        self.index, self.key, self.link = index, key, link
+        self.device, self.inode, _ = key
         self.named = False  # Whether `link` leads to it.
         self.source = b""  # A path under /proc that does.
         self.stat: os.stat_result | None = None
@@ -83,6 +92,10 @@ class Seen:
 
     def refuse(self, why: str) -> Unsupported:
         return Unsupported(f"{next(iter(self.holders))} uses {shown(self.link)}, {why}")
+
+
+def is_stateless(found: os.stat_result) -> bool:
+    return stat.S_ISCHR(found.st_mode) and found.st_rdev in _STATELESS
 
 
 def uses_of(flags: int) -> int:
@@ -173,6 +186,7 @@ class Census:
         seen = self._entry(process, found.st_dev, found.st_ino, link, named)
         if not seen.source:
             seen.source, seen.stat, seen.device = source, found, found.st_dev
+            seen.key = found.st_dev, found.st_ino, seen.key[2]
             seen.magic = self.file_systems.magic(found.st_dev, source)
         if named and not seen.named:
             seen.link, seen.named = link, True
@@ -186,14 +200,13 @@ class Census:
         return seen
 
     def _entry(self, process: Process, device: int, inode: int, link: bytes, named: bool) -> Seen:
-        # A System V segment has its ID for an inode number, which another object may have too.
         key = device, inode, not named and link.startswith(b"/SYSV")
         seen = self._by_inode.get(key)
         if seen is None and not named:
             # maps and stat may differ on the device.
             seen = self._by_inode.get((inode, link))
         if seen is None:
-            seen = Seen(len(self.seen), device, inode, link, process)
+            seen = Seen(len(self.seen), key, link, process)
             self.seen.append(seen)
         self._by_inode[key] = seen
         if not named:
@@ -207,6 +220,8 @@ class Census:
             return self._check_made_up(seen)
         if seen.named and os.path.basename(seen.link).startswith(b".nfs"):
             seen.named = False  # NFS keeps a deleted file under such a name until it is closed.
+        elif not seen.named and found and found.st_nlink and is_stateless(found):
+            seen.link, seen.named = _STATELESS[found.st_rdev], True  # Opened outside a container.
         elif seen.kind == "deleted" and found and found.st_nlink:
             needed = bool(seen.uses & record.CHANGES) or not stat.S_ISREG(found.st_mode)
             if name := self._other_name(seen.link, found, needed or bool(seen.descriptions)):

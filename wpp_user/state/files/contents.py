@@ -14,13 +14,12 @@ from wpp_user.firmware import FileBytes, Firmware
 from wpp_user.linux.arch import PAGE
 from wpp_user.state.context import Job
 from wpp_user.state.files import record
-from wpp_user.state.files.census import Seen
+from wpp_user.state.files.census import InodeKey, Seen
 from wpp_user.state.files.inodes import (
     Version,
     birth,
     chunks,
     data_extents,
-    identity,
     version,
     whole_pages,
     without,
@@ -107,8 +106,8 @@ def is_only_copy(seen: Seen) -> bool:
 
 
 def changes_unseen(seen: Seen) -> bool:
-    """A store through a mapping need not touch the timestamps, and on tmpfs none may since the last look."""
-    return bool(seen.uses & (record.CHANGES if seen.in_memory else record.STORES))
+    """A store through a mapping need not touch the timestamps. On tmpfs, even the first one need not."""
+    return bool(seen.uses & (record.CHANGES | record.SHARES if seen.in_memory else record.STORES))
 
 
 def has_settled(found: os.stat_result) -> bool:
@@ -133,14 +132,14 @@ class Library:
     def __init__(self, job: Job) -> None:
         self._job = job
         self._firmware = job.firmware
-        self._entries: dict[tuple[int, int], Entry] = {}
+        self._entries: dict[InodeKey, Entry] = {}
 
     def remember(self, found: os.stat_result, born: int, contents: Contents) -> None:
-        self._entries[identity(found)] = Entry(version(found), born, contents, Contents())
+        self._entries[found.st_dev, found.st_ino, False] = Entry(version(found), born, contents, Contents())
 
     def entry(self, seen: Seen, found: os.stat_result) -> Entry:
         """Its `contents` are true of the file as it is now."""
-        key = found.st_dev, found.st_ino
+        key = seen.key
         entry = self._entries.get(key)
         if not entry or entry.version != version(found) or not entry.contents.settled or changes_unseen(seen):
             stale = Contents() if not entry else entry.contents if entry.contents.space else entry.stale

@@ -27,9 +27,11 @@ def set_attributes(file: File, handle: int) -> None:
     path = through(handle)
     _set_owner(path, file.uid, file.gid)
     if not stat.S_ISLNK(file.mode):
-        # Bits that give privilege go with the owner that they were for.
+        # Bits that give privilege go only with their owner and their place, which may be mounted nosuid.
         found = os.fstat(handle)
         lost = (found.st_uid != file.uid) * stat.S_ISUID | (found.st_gid != file.gid) * stat.S_ISGID
+        if file.kind != "memfd" and os.path.dirname(os.readlink(path)) != os.path.dirname(file.path):
+            lost = stat.S_ISUID | stat.S_ISGID
         if found.st_mode != file.mode:
             os.chmod(path, stat.S_IMODE(file.mode) & ~lost)
     if file.changed:
