@@ -53,7 +53,7 @@ class Device:
         return self._handle
 
     def close(self) -> None:
-        handle, self._handle = self._handle, None
+        handle, self._handle, self._fd = self._handle, None, -1
         if handle is not None:
             lib.device_close(handle)
 

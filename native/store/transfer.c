@@ -117,7 +117,7 @@ int store_prime(struct store *store)
 {
     uint32_t count = MIN(store->slots - store->written_end, BATCH_SLOTS);
     store_seek(store);
-    if (store->fixed || !count || (uint64_t)store->cursor + BATCH_SLOTS <= store->written_end)
+    if (!count || (uint64_t)store->cursor + BATCH_SLOTS <= store->written_end)
         return 0;
     int buffer, fault = device_take(store->device, BUFFERS, &buffer);
     if (fault)

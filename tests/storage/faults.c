@@ -1,10 +1,12 @@
 /* Preloaded between wpp and the C library, this makes calls on one file fail or stall, and records them.
  * faults.py drives it through the control file that $WPP_FAULTS names. */
 #define _GNU_SOURCE
+#include <dlfcn.h>
 #include <errno.h>
 #include <fcntl.h>
 #include <stdint.h>
 #include <stdlib.h>
+#include <string.h>
 #include <sys/mman.h>
 #include <sys/stat.h>
 #include <sys/syscall.h>
@@ -18,8 +20,13 @@ static struct control {
     char target[2048], journal[2000];
 } *control;
 
-__attribute__((constructor)) static void attach(void)
+/* A job inherits the shim, and must not get the control file into its memory. So only a process that
+ * opens a device attaches, when that maps its staging buffers. */
+static void attach(void *caller)
 {
+    Dl_info found;
+    if (control || !dladdr(caller, &found) || !strstr(found.dli_fname, "wpp_native/storage"))
+        return;
     const char *path = getenv("WPP_FAULTS");
     int fd = path ? open(path, O_RDWR) : -1;
     if (fd >= 0) {
@@ -98,6 +105,7 @@ int ftruncate(int fd, off_t size)
 
 void *mmap(void *address, size_t length, int protection, int flags, int fd, off_t offset)
 {
+    attach(__builtin_return_address(0));
     if (fails(fd, protection & PROT_WRITE ? WRITE : READ))
         return MAP_FAILED;
     return (void *)syscall(SYS_mmap, address, length, protection, flags, fd, offset);

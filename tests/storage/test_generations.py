@@ -1,5 +1,7 @@
+import contextlib
 import shutil
 import subprocess
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -166,6 +168,47 @@ def test_a_reader_is_told_when_its_generation_was_recycled(path, discarded):
                 writer.discard()
             with pytest.raises(NoSave, match="replaced generation 1"):
                 reader.verify(1)
+
+
+def test_a_reader_beside_a_busy_writer_never_sees_damage(quick_directory):
+    path, toy = quick_directory / "data", Toy(30)
+
+    def write():
+        for _ in range(300):
+            toy.churn(30)
+            toy.save(writer)
+
+    with open_store(path, keep=1) as writer, ThreadPoolExecutor() as pool:
+        toy.save(writer)
+        writing = pool.submit(write)
+        while not writing.done():
+            with open_store(path, read_only=True) as reader, contextlib.suppress(NoSave):
+                (number,) = numbers(reader)
+                reader.verify(number)
+        writing.result()
+    assert toy.saved_in(path) == {301: toy.state()}
+
+
+@pytest.mark.root
+@pytest.mark.parametrize("owner", [None, OWNER], ids=["growing", "sparse"])
+def test_a_disk_that_really_is_full(tmp_path, backend, owner):
+    path, toy = tmp_path / "data", Toy(300)
+    subprocess.run(["mount", "-t", "tmpfs", "-o", "size=2M", "tmpfs", tmp_path], check=True)
+    try:
+        with open(path, "wb") as file:
+            file.truncate(8 * MIB if owner else 0)
+        with open_store(path, owner=owner) as firmware:
+            toy.save(firmware)
+        saved = toy.state()
+        with open_store(path, backend=backend, owner=owner) as firmware:
+            toy.churn(300)
+            with pytest.raises(StoreError, match=r"No space left|Input/output error"):
+                toy.save(firmware)
+            subprocess.run(["mount", "-o", "remount,size=8M", tmp_path], check=True)
+            toy.save(firmware)
+        assert toy.saved_in(path) == {1: saved, 2: toy.state()}
+    finally:
+        subprocess.run(["umount", "--lazy", tmp_path], check=True)
 
 
 @pytest.fixture(params=["file", pytest.param("block", marks=pytest.mark.root)])
