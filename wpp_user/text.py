@@ -24,3 +24,14 @@ def duration(seconds: float) -> str:
         if seconds >= length * least:
             return f"{seconds / length:.3g} {unit}"
     return f"{seconds * 1000:.1f} ms" if seconds < 0.1 else f"{seconds * 1000:.0f} ms"
+
+
+def explain(error: Exception) -> str:
+    """An error that wpp did not word itself."""
+    if isinstance(error, ProcessLookupError):
+        return "a process of the job was killed meanwhile"
+    if not isinstance(error, OSError):
+        return f"internal error ({type(error).__name__}: {shown(str(error))}); please report it"
+    if isinstance(error.filename, str | bytes):
+        return f"{shown(error.filename)}: {error.strerror}"
+    return str(error).removeprefix(f"[Errno {error.errno}] ")

@@ -5,6 +5,7 @@
 #include <asm/signal.h>
 #include <asm/unistd.h>
 #include <linux/errno.h>
+#include <linux/fcntl.h>
 #include <linux/poll.h>
 #include <linux/wait.h>
 
@@ -13,12 +14,18 @@
 
 #define CALL(name, a, b, c, d) raw_syscall(__NR_##name, (long)(a), (long)(b), (long)(c), (long)(d), 0, 0)
 
+static long read_file(const char *path, char *text, long size)
+{
+    long fd = CALL(openat, AT_FDCWD, path, O_RDONLY, 0), length = CALL(read, fd, text, size, 0);
+    CALL(close, fd, 0, 0, 0);
+    return length;
+}
+
 /* Outside a PID namespace nothing but the list of children says what belongs to the job. */
 static void kill_children(void)
 {
     char text[512];
-    long fd = CALL(open, "/proc/thread-self/children", 0, 0, 0);
-    long length = CALL(read, fd, text, sizeof text, 0), pid = 0;
+    long length = read_file("/proc/thread-self/children", text, sizeof text), pid = 0;
     for (long i = 0; i < length; i++) {
         if (text[i] != ' ') {
             pid = pid * 10 + text[i] - '0';
@@ -27,7 +34,6 @@ static void kill_children(void)
             pid = 0;
         }
     }
-    CALL(close, fd, 0, 0, 0);
 }
 
 /* The store's lock is held until this returns, so that no restore meets what is left of the job. */
@@ -66,6 +72,16 @@ static void pass_on(const struct init_message *order)
         CALL(kill, order->pid, order->value, 0, 0);
 }
 
+static void tell_last_id(void)
+{
+    char text[16];
+    struct init_message reply = {0, 0};
+    long length = read_file("/proc/sys/kernel/ns_last_pid", text, sizeof text);
+    for (long i = 0; i < length && text[i] != '\n'; i++)
+        reply.value = reply.value * 10 + text[i] - '0';
+    CALL(write, INIT_CHANNEL_FD, &reply, sizeof reply, 0);
+}
+
 ARCH_ENTRY_POINT void _start(void)
 {
     uint64_t child_signal = 1UL << (SIGCHLD - 1);
@@ -73,8 +89,7 @@ ARCH_ENTRY_POINT void _start(void)
     char info[128];
 
     /* The supervisor answers once the job's processes exist. */
-    order.pid = order.value = 0;
-    CALL(write, INIT_CHANNEL_FD, &order, sizeof order, 0);
+    tell_last_id();
     long running = CALL(read, INIT_CHANNEL_FD, &order, sizeof order, 0) == sizeof order;
     struct pollfd watched[2] = {
         {INIT_CHANNEL_FD, POLLIN, 0},
@@ -87,8 +102,10 @@ ARCH_ENTRY_POINT void _start(void)
             CALL(read, watched[1].fd, info, sizeof info, 0);
         if (watched[0].revents) {
             running = CALL(read, INIT_CHANNEL_FD, &order, sizeof order, 0) == sizeof order;
-            if (running)
+            if (running && order.pid)
                 pass_on(&order);
+            else if (running)
+                tell_last_id();
         }
     }
     end_job();

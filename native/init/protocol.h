@@ -6,7 +6,10 @@
 #define INIT_CHANNEL_FD 0
 #define INIT_LOCK_FD 1
 
-/* From init: a child and its wait status. To init: a process and the signal to pass on to it. */
+/*
+ * From init: a child and its wait status. To init: a process and the signal to pass on to it.
+ * To a message without a process, init replies with another, whose value is the last ID given out.
+ */
 struct init_message {
     int32_t pid;
     int32_t value;

@@ -100,6 +100,8 @@ struct spawn_request {
 };
 
 int spawn_init(const struct spawn_request *request);
+/* Makes processes that end at once, until `last` has been given out. */
+void use_up_pids(int last);
 
 /* Which pages exist, and which were written. */
 

@@ -8,6 +8,7 @@
 #include <linux/seccomp.h>
 #include <sched.h>
 #include <signal.h>
+#include <stdlib.h>
 #include <string.h>
 #include <sys/mount.h>
 #include <sys/prctl.h>
@@ -80,12 +81,24 @@ static void become_program(const struct spawn_request *request)
     check(request, SPAWN_EXEC, false);
 }
 
-/* Leaves the low IDs to the threads of a later wpp-restore, which must not take the job's. */
-static void use_up_pids(int lowest)
+static pid_t last_pid(void)
 {
-    for (pid_t pid = 1; pid > 0 && pid < lowest; waitpid(pid, NULL, 0))
+    char text[16] = "";
+    int fd = open("/proc/sys/kernel/ns_last_pid", O_RDONLY | O_CLOEXEC);
+    (void)!read(fd, text, sizeof text - 1);
+    close(fd);
+    return atoi(text);
+}
+
+void use_up_pids(int last)
+{
+    for (pid_t before = 0, pid = last_pid(); pid > before && pid < last;) {
+        before = pid;
         if (!(pid = vfork()))
             _exit(0);
+        if (pid > 0)
+            waitpid(pid, NULL, 0);
+    }
 }
 
 /* execve takes all but ambient capabilities from a user other than root. */
@@ -129,7 +142,9 @@ int spawn_init(const struct spawn_request *request)
     }
     enter_namespaces(request);
     if (request->path) {
-        use_up_pids(request->lowest_pid);
+        /* The low IDs are left to a later wpp-restore and its threads, which must not take the job's. */
+        if (request->lowest_pid)
+            use_up_pids(request->lowest_pid);
         pid_t first = plain_fork(0);
         check(request, SPAWN_INIT, first >= 0);
         if (!first)

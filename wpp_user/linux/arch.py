@@ -18,6 +18,7 @@ SIGACTION = struct.Struct("<4Q")
 
 # Calls that python-ptrace is too old for, and those needed before it is loaded.
 _NUMBERS = {
+    "rt_sigqueueinfo": 129,
     "prctl": 157,
     "signalfd4": 289,
     "kcmp": 312,
@@ -34,13 +35,15 @@ _NUMBERS = {
 
 
 @cache
-def syscall_number(name: str) -> int:
-    if name in _NUMBERS:
-        return _NUMBERS[name]
+def _known_numbers() -> dict[str, int]:
     from ptrace.syscall.names import SYSCALL_NAMES
 
-    # The names come a second time with the higher numbers of x32.
-    return min(int(number) for number, known in SYSCALL_NAMES.items() if known == name)
+    # From 512 on, the names come a second time, for x32.
+    return {name: number for number, name in SYSCALL_NAMES.items() if number < 512}
+
+
+def syscall_number(name: str) -> int:
+    return _NUMBERS.get(name) or _known_numbers()[name]
 
 
 @cache
@@ -92,6 +95,9 @@ class Registers:
     def arguments(self) -> list[int]:
         words = self._words
         return [words.rdi, words.rsi, words.rdx, words.r10, words.r8, words.r9]
+
+    def prepare_call(self, gadget: int, number: int, argument: int) -> None:
+        self.pc, self.call, self.result, self._words.rdi = gadget, -1, number, argument
 
     @property
     def is_64_bit(self) -> bool:

@@ -10,13 +10,14 @@ import errno
 import mmap
 import os
 import struct
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
 
 import wpp_native
 from wpp_native.process import ffi, lib
-from wpp_user.linux import arch, elf, ptrace
+from wpp_user.linux import arch, elf, procfs, ptrace
 from wpp_user.linux.syscalls import checked, force_memory, read_memory, write_memory
 
 _CALL = struct.Struct("<II7Q")
@@ -24,6 +25,7 @@ _HEADER = struct.Struct("<II")
 _STACK = 512
 _WORD = (1 << 64) - 1
 _NORESERVE, _FIXED, _FIXED_NOREPLACE = 0x4000, 0x10, 0x100000
+_AT_EMPTY_PATH = 0x1000
 ALL_SIGNALS = _WORD
 
 
@@ -163,14 +165,14 @@ class Remote:
         return image
 
     def _single(
-        self, name: str, arguments: tuple[Argument, ...], tid: int, interrupt: bool
+        self, name: str, arguments: tuple[Argument, ...], tid: int, interrupt: bool, read_back: bool = True
     ) -> tuple[int, int]:
         words = [arch.signed(word) for word in self._words(arguments)]
         call = ffi.new("struct injected_call *", (self.gadget, arch.syscall_number(name), words, interrupt))
         assert not self._queues, "queued calls must run first"
         image = self._send()
         checked(lib.tracer_call(tid or self.tid, call))
-        if image:
+        if image and read_back:
             image[:] = read_memory(self.tid, self.start + arch.PAGE, len(image))
         return call.result, call.child
 
@@ -182,11 +184,11 @@ class Remote:
         return result
 
     def call_interrupted(self, name: str, *arguments: Argument, tid: int = 0) -> int:
-        """Starts a call that waits and breaks it off. Returns the kernel's own result, such as a restart code."""
+        """Starts a call that waits and breaks it off. Returns its raw result, such as a restart code."""
         return self._single(name, arguments, tid, True)[0]
 
     def clone(self, name: str, *arguments: Argument, what: str) -> tuple[int, int]:
-        """Calls clone or clone3. Returns the ID of the held child, as its parent and as this process see it."""
+        """Calls clone or clone3. Returns the held child's ID, as its parent and as this process see it."""
         result, child = self._single(name, arguments, 0, False)
         if result < 0:
             raise RemoteError(-result, what)
@@ -196,6 +198,32 @@ class Remote:
         """Makes a call that ends the thread."""
         with suppress(ProcessLookupError):
             self._single(name, arguments, 0, False)
+
+    def exit_main_thread(self, status: int) -> None:
+        """Ends the thread while others live on. The kernel does not report that, so it is not waited for."""
+        registers = ptrace.registers(self.tid)
+        registers.prepare_call(self.gadget, arch.syscall_number("exit"), status)
+        put_back(self.tid, registers, ALL_SIGNALS)
+        lib.tracer_release(self.tid, True)
+        while not procfs.Stat(self.tid).ended:
+            time.sleep(1e-4)
+
+    def execute(self, fd: int) -> None:
+        """Replaces the program with the one behind `fd`, and leaves it held before its first instruction."""
+        nothing = self.buffer(8)
+        words = (fd, nothing, self.buffer(struct.pack("QQ", nothing.address, 0)), nothing, _AT_EMPTY_PATH)
+        result, _ = self._single("execveat", words, 0, False, read_back=False)
+        if result:
+            raise RemoteError(-result, "execute the program's file")
+        self.start = self.size = 0
+
+    def write_file(self, path: bytes, data: bytes) -> None:
+        """For files under /proc that mean something else to another process."""
+        fd = self.call("openat", -1, path, os.O_WRONLY)
+        try:
+            self.call("write", fd, data, len(data))
+        finally:
+            self.call("close", fd)
 
     def discard(self) -> None:
         """Forgets what was queued and not run."""

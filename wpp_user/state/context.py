@@ -8,13 +8,15 @@ import struct
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from wpp_user.firmware import Firmware
-from wpp_user.linux import procfs
-from wpp_user.linux.remote import Remote
+from wpp_user.linux import arch, procfs
 from wpp_user.state.streams import Streams
 from wpp_user.text import shown
+
+if TYPE_CHECKING:  # It loads python-ptrace, which the start of a job need not wait for.
+    from wpp_user.linux.remote import Remote
 
 T = TypeVar("T")
 
@@ -42,6 +44,17 @@ class Process:
 
 
 @dataclass(eq=False)
+class HeldThread:
+    """A thread as it was when it was held."""
+
+    tid: int
+    status: procfs.Fields
+    registers: arch.Registers
+    mask: int
+    rseq: tuple[int, int, int]
+
+
+@dataclass(eq=False)
 class Frozen(Process):
     """A process being saved. Its threads are held, and `remote` has the restorer mapped."""
 
@@ -49,6 +62,8 @@ class Frozen(Process):
     status: procfs.Fields
     stat: procfs.Stat
     maps: list[procfs.Mapping]
+    threads: list[HeldThread]
+    made_dumpable: bool = False  # For the time of the save.
 
 
 @dataclass(eq=False)
@@ -103,6 +118,7 @@ class Job(_Parts):
         self.warn = warn  # Tells the user.
         self.init = 0  # The PID of the job's init, once it runs.
         self.isolated = True  # Whether the job has namespaces of its own.
+        self.filters = 0  # How many seccomp filters a thread has that installed none itself.
         self._last_space = 0
 
     def new_space(self) -> int:
@@ -131,6 +147,8 @@ class Saving(_Parts):
         self.until_commit = until_commit
         # Called before the commit record is written: after a snapshot on another thread, beside the job.
         self.flushes: list[Callable[[], None]] = []
+        # Called only after a persist has committed, while the job is still frozen.
+        self.before_kill: list[Callable[[], None]] = []
         self.spaces: set[int] = set()  # The spaces that this save uses.
 
 

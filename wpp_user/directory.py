@@ -1,0 +1,204 @@
+"""A job's store as a directory: where it is, who may use it, its lock, and the small files in it.
+
+This is on the way to a trigger, so it imports little. The saves themselves are the firmware's.
+"""
+
+from __future__ import annotations
+
+import errno
+import fcntl
+import os
+import stat
+import struct
+from contextlib import suppress
+
+from wpp_user.errors import StoreError, UsageError
+from wpp_user.text import shown
+
+# The first file of a store, and the one by which a store is known. It holds the command line.
+JOB = b"job"
+DATA = b"data"
+# With --device: a token that ties the device to this store, and the device's path.
+DEVICE = b"device"
+# Locked while anything of the job runs. It holds the supervisor's host, PID and socket.
+LOCK = b"lock"
+TRIGGER = b"trigger"
+FINISHED = b"finished"
+LOG = b"log"
+FILES = (TRIGGER, FINISHED, LOG, DATA, DEVICE, LOCK, JOB)
+
+_NEW = b".new"
+_FLOCK = struct.Struct("hhqqi")
+_WHOLE_FILE = _FLOCK.pack(fcntl.F_WRLCK, os.SEEK_SET, 0, 0, 0)
+_TOKEN_SIZE = 16
+
+
+def home() -> bytes:
+    """Where the stores of named jobs are."""
+    state = os.environb.get(b"XDG_STATE_HOME", b"")
+    return os.path.join(state if os.path.isabs(state) else os.path.expanduser(b"~/.local/state"), b"wpp")
+
+
+def named(name: bytes) -> Directory:
+    if name in (b"", b".", b"..") or b"/" in name:
+        raise UsageError(f"'{shown(name)}' cannot be a job's name; for a path, use --store")
+    return Directory(os.path.join(home(), name))
+
+
+def all_named() -> list[Directory]:
+    try:
+        names = sorted(os.listdir(home()))
+    except (FileNotFoundError, NotADirectoryError):
+        return []
+    return [found for found in map(named, names) if found.is_store()]
+
+
+class Directory:
+    def __init__(self, path: bytes) -> None:
+        if not path:
+            raise UsageError("the store's path is empty")
+        self.path = os.path.abspath(path)
+
+    @property
+    def name(self) -> bytes:
+        return os.path.basename(self.path)
+
+    def __str__(self) -> str:
+        """As a user would name it."""
+        return shown(self.name if os.path.dirname(self.path) == home() else self.path)
+
+    def file(self, name: bytes) -> bytes:
+        return os.path.join(self.path, name)
+
+    def has(self, name: bytes) -> bool:
+        return os.path.lexists(self.file(name))
+
+    def is_store(self) -> bool:
+        return self.has(JOB) and self.has(LOCK)
+
+    def create(self) -> None:
+        """Makes it a store, unless it is one or holds something else."""
+        missing = [self.path]
+        while not os.path.lexists(missing[-1]):
+            missing.append(os.path.dirname(missing[-1]))
+        for path in reversed(missing[:-1]):
+            with suppress(FileExistsError):
+                os.mkdir(path, 0o700)
+        self.check_access()
+        # Only an empty lock file can be the trace of another wpp-run that is just starting.
+        names = set(os.listdir(self.path)) - {b"lost+found"}
+        if names and not self.is_store() and (names != {LOCK} or os.lstat(self.file(LOCK)).st_size):
+            raise StoreError(f"{self} holds other files and is not a store; name a new or empty directory")
+        os.chmod(self.path, 0o700)
+        for name in (LOCK, JOB):
+            os.close(os.open(self.file(name), os.O_CREAT | os.O_RDONLY | os.O_NOFOLLOW, 0o600))
+
+    def check_access(self) -> None:
+        """Whoever can write a store can run code as whoever restores it."""
+        me = os.geteuid()
+        for path in (self.path, *map(self.file, FILES)):
+            try:
+                found = os.stat(path, follow_symlinks=path == self.path)
+            except FileNotFoundError:
+                continue
+            if path == self.path and not stat.S_ISDIR(found.st_mode):
+                raise StoreError(f"{shown(path)} is not a directory; a store is one")
+            if found.st_uid != me:
+                raise StoreError(f"{shown(path)} belongs to user {found.st_uid}; run this as that user")
+            if stat.S_ISLNK(found.st_mode):
+                raise StoreError(
+                    f"{shown(path)} is a symbolic link; to keep the data elsewhere, use --device"
+                )
+            if found.st_mode & 0o022:
+                raise StoreError(
+                    f"others can write {shown(path)}. If you trust what is in it, run chmod go-w on it"
+                )
+
+    def read(self, name: bytes) -> bytes | None:
+        try:
+            with open(self.file(name), "rb") as file:
+                return file.read()
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+
+    def write(self, name: bytes, content: bytes, *, durable: bool = True) -> None:
+        """Replaces a file in one step."""
+        fd = os.open(self.file(name + _NEW), os.O_CREAT | os.O_TRUNC | os.O_WRONLY | os.O_NOFOLLOW, 0o600)
+        with open(fd, "wb") as file:
+            file.write(content)
+            if durable:
+                file.flush()
+                os.fsync(fd)
+        os.rename(self.file(name + _NEW), self.file(name))
+        if durable:
+            _sync_directory(self.path)
+
+    def remove(self, name: bytes, *, durable: bool = False) -> None:
+        with suppress(FileNotFoundError):
+            os.unlink(self.file(name))
+            if durable:
+                _sync_directory(self.path)
+
+    def sync(self) -> None:
+        """Makes the way to the store and its files durable; `create` does not wait for that."""
+        path, device = self.path, os.stat(self.path).st_dev
+        while os.stat(path).st_dev == device:
+            with suppress(PermissionError):
+                _sync_directory(path)
+            if path == (path := os.path.dirname(path)):
+                break
+
+    def command(self) -> list[bytes]:
+        return (self.read(JOB) or b"").split(b"\0")[:-1]
+
+    def set_command(self, argv: list[bytes]) -> None:
+        self.write(JOB, b"".join(word + b"\0" for word in argv), durable=False)
+
+    def data(self) -> tuple[bytes, bytes | None]:
+        """The path of the saves, and for a device the token that it must carry."""
+        content = self.read(DEVICE)
+        if content is None:
+            return self.file(DATA), None
+        if len(content) <= _TOKEN_SIZE:
+            raise StoreError(f"{shown(self.file(DEVICE))} is damaged, so the job's device is not known")
+        return content[_TOKEN_SIZE:], content[:_TOKEN_SIZE]
+
+    def token(self) -> bytes:
+        return self.data()[1] or os.urandom(_TOKEN_SIZE)
+
+    def set_device(self, path: bytes, token: bytes) -> None:
+        self.write(DEVICE, token + path)
+
+    def try_lock(self) -> int | None:
+        """The lock lasts while the descriptor or a copy is open. On NFS the server drops a dead node's."""
+        fd = os.open(self.file(LOCK), os.O_RDWR | os.O_NOFOLLOW)
+        try:
+            fcntl.fcntl(fd, fcntl.F_OFD_SETLK, _WHOLE_FILE)
+        except OSError as error:
+            os.close(fd)
+            if error.errno in (errno.EAGAIN, errno.EACCES):
+                return None
+            raise StoreError(
+                f"cannot lock {self}: {error.strerror}; its file system must support locks"
+            ) from None
+        return fd
+
+    def is_locked(self) -> bool:
+        try:
+            with open(self.file(LOCK), "rb") as file:
+                return bool(
+                    _FLOCK.unpack(fcntl.fcntl(file, fcntl.F_OFD_GETLK, _WHOLE_FILE))[0] != fcntl.F_UNLCK
+                )
+        except (FileNotFoundError, NotADirectoryError):
+            return False
+
+
+def _sync_directory(path: bytes) -> None:
+    fd = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
+    try:
+        os.fsync(fd)
+    except OSError as error:
+        if error.errno != errno.EINVAL:
+            raise
+    finally:
+        os.close(fd)

@@ -1,0 +1,1 @@
+"""Hooks into systemd, Slurm and the daemons that watch a UPS."""

@@ -1,0 +1,113 @@
+"""Which pages of a process exist and which were written: pagemap, and the userfaultfd that marks them."""
+
+from __future__ import annotations
+
+import fcntl
+import mmap
+import os
+import struct
+from collections.abc import Iterator, Sequence
+from functools import cache
+from typing import Any, NamedTuple
+
+from wpp_native.process import ffi, lib
+from wpp_user.linux import arch
+from wpp_user.linux.syscalls import KCMP_VM, checked, kcmp, pidfd_getfd, pidfd_open, syscall
+
+RUN = struct.Struct("<QQQ")
+_RANGE = struct.Struct("<QQII")
+
+USERFAULTFD_FLAGS = os.O_CLOEXEC | os.O_NONBLOCK | 1  # UFFD_USER_MODE_ONLY, which needs no privilege
+_API, _REGISTER, _WRITEPROTECT = 0xC018AA3F, 0xC020AA00, 0xC018AA06
+_WP_UNPOPULATED, _WP_ASYNC = 1 << 13, 1 << 15
+_MODE_WP = 2
+
+
+class Range(NamedTuple):
+    start: int
+    end: int
+    file: bool  # A private file mapping.
+    tracked: bool  # Else all its pages count as written.
+
+
+class Runs:
+    """Runs of pages as packed RUN records, in memory that C owns and that the next scan reuses."""
+
+    def __init__(self) -> None:
+        self.native = ffi.new("struct run_list *")
+
+    def packed(self) -> memoryview:
+        count = self.native.count
+        return memoryview(ffi.buffer(self.native.runs, count * RUN.size) if count else b"")
+
+    def __iter__(self) -> Iterator[tuple[int, int]]:
+        return ((start, end) for start, end, _ in RUN.iter_unpack(self.packed()))
+
+
+def _pack(ranges: Sequence[Range]) -> Any:
+    return ffi.from_buffer("struct scan_range[]", b"".join([_RANGE.pack(*each) for each in ranges]))
+
+
+class Pagemap:
+    """An open pagemap, which stays with the address space that the process had at that time."""
+
+    def __init__(self, pid: int | str) -> None:
+        self.fd = os.open(f"/proc/{pid}/pagemap", os.O_RDONLY)
+
+    def __enter__(self) -> Pagemap:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        os.close(self.fd)
+
+    def scan(self, ranges: Sequence[Range], pages: Runs, guards: Runs, *, protect: bool, soft: bool) -> None:
+        flags = lib.SCAN_SOFT_DIRTY if soft else _features() | lib.SCAN_PROTECT * protect
+        checked(lib.scan_pages(self.fd, flags, _pack(ranges), len(ranges), pages.native, guards.native))
+
+    def unregistered(self, ranges: Sequence[Range]) -> list[int]:
+        """For each range, whether some of it is not watched by a userfaultfd."""
+        marks = ffi.new("uint8_t[]", len(ranges))
+        checked(lib.scan_unregistered(self.fd, _pack(ranges), len(ranges), marks))
+        return list(marks)
+
+
+@cache
+def _features() -> int:
+    with Pagemap("self") as pagemap:
+        return lib.scan_features(pagemap.fd)
+
+
+def enable_marking(userfaultfd: int) -> None:
+    """Writes to protected pages will then go through at once and only leave a mark."""
+    fcntl.ioctl(userfaultfd, _API, struct.pack("3Q", 0xAA, _WP_ASYNC | _WP_UNPOPULATED, 0))
+
+
+def register(userfaultfd: int, start: int, end: int) -> None:
+    fcntl.ioctl(userfaultfd, _REGISTER, struct.pack("4Q", start, end - start, _MODE_WP, 0))
+    # Before Linux 6.13, pages that mremap moved keep their protection bit although they can be written.
+    fcntl.ioctl(userfaultfd, _WRITEPROTECT, struct.pack("3Q", start, end - start, 0))
+
+
+def has_userfaultfd() -> bool:
+    """Whether writes can be marked, and the calls that go with it are allowed."""
+    opened = []
+    try:
+        opened.append(syscall("userfaultfd", USERFAULTFD_FLAGS))
+        enable_marking(opened[0])
+        opened.append(pidfd_open(os.getpid()))
+        opened.append(pidfd_getfd(opened[1], opened[0]))
+        kcmp(KCMP_VM, os.getpid(), os.getpid())
+        return bool(_features())
+    except OSError:
+        return False
+    finally:
+        for fd in opened:
+            os.close(fd)
+
+
+def has_soft_dirty() -> bool:
+    """A new page is soft-dirty wherever the kernel keeps that bit."""
+    with mmap.mmap(-1, arch.PAGE, mmap.MAP_PRIVATE) as page, Pagemap("self") as pagemap:
+        page[0] = 1
+        address = int(ffi.cast("uintptr_t", ffi.from_buffer(page)))
+        return bool(int.from_bytes(os.pread(pagemap.fd, 8, address // arch.PAGE * 8), "little") >> 55 & 1)

@@ -1,0 +1,1 @@
+"""Saving: freeze, capture, flush, commit."""

@@ -1,0 +1,65 @@
+"""Captures the process tree."""
+
+from __future__ import annotations
+
+import os
+import struct
+from collections.abc import Callable
+
+from wpp_user.linux import procfs, tracer
+from wpp_user.state.context import Frozen, Job
+from wpp_user.state.tree import OUTSIDE, Node, Plan
+
+_PARENT, _GROUP, _SESSION, _EXIT_SIGNAL, _EXIT_STATUS = 4, 5, 6, 38, 52
+_ALL_CHILDREN = 0x40000000
+
+
+def ask(job: Job, pids: list[int], live: dict[int, Frozen], *, suspended: bool) -> Callable[[], list[Node]]:
+    """`suspended` says that the terminal has stopped the job's foreground; that stop is not saved."""
+    init = procfs.Stat(job.init)
+    nodes: dict[int, Node] = {}
+    stop_reports = {}
+    for pid in pids:
+        process = live.get(pid)
+        whole = process is not None and process.task == pid
+        stat = process.stat if process and whole else procfs.Stat(pid)
+        status = process.status if process and whole else procfs.status(pid)
+        node = nodes[pid] = Node(
+            status.numbers("NStgid")[-1],
+            stat.name,
+            OUTSIDE if stat[_PARENT] == job.init else nodes[stat[_PARENT]].pid,
+            OUTSIDE if stat[_GROUP] == init[_GROUP] else status.numbers("NSpgid")[-1],
+            OUTSIDE if stat[_SESSION] == init[_SESSION] else status.numbers("NSsid")[-1],
+            stat[_EXIT_SIGNAL],
+            [thread.status.numbers("NSpid")[-1] for thread in process.threads] if process else [],
+        )
+        if not whole:
+            node.status, node.uid = stat[_EXIT_STATUS], status.number("Uid")
+        if process and tracer.is_stopped(process.task) and (parent := live.get(stat[_PARENT])):
+            report = stop_reports[pid] = parent.remote.buffer(128)
+            how = os.WSTOPPED | os.WNOHANG | os.WNOWAIT | _ALL_CHILDREN
+            parent.remote.queue("waitid", os.P_PID, node.pid, report, how, 0)
+
+    def answer() -> list[Node]:
+        for pid, process in live.items():
+            node = nodes[pid]
+            node.stopped = tracer.is_stopped(process.task) and not (suspended and node.group == OUTSIDE)
+            # A stop that came during the save cannot have been waited for.
+            report = stop_reports.get(pid)
+            node.stop_unreported = node.stopped and (
+                not report or struct.unpack_from("i", report.data) != (0,)
+            )
+        # What cannot be rebuilt is refused now, not at the restore.
+        if len(nodes) > 1:
+            Plan(list(nodes.values()))
+        return list(nodes.values())
+
+    return answer
+
+
+def strangers(job: Job, tree: list[Node]) -> list[int]:
+    """Processes that entered the job's namespace from outside, and so do not descend from its init."""
+    if not job.isolated:
+        return []
+    known = {1, *(node.pid for node in tree)}
+    return sorted({int(name) for name in os.listdir(job.proc) if name.isdigit()} - known)

@@ -1,0 +1,190 @@
+"""One save, from the freeze to the commit record."""
+
+from __future__ import annotations
+
+import os
+import signal
+import time
+from collections.abc import Collection, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+
+import msgspec
+
+from wpp_user.errors import SaveFailed, Unsupported, WppError
+from wpp_user.firmware import Generation, ProcessMemory
+from wpp_user.linux import arch, ptrace
+from wpp_user.persist import family, freeze
+from wpp_user.persist.subject import Subject
+from wpp_user.state import confinement, image, machine, memory, process, signals
+from wpp_user.state.context import Frozen, Saving
+from wpp_user.state.descriptors import capture as descriptors
+from wpp_user.state.files import FileCapture
+from wpp_user.text import explain
+from wpp_user.tracking.spaces import AddressSpace
+
+# For the restorer's calls and their answers. Only what is touched takes memory.
+_ROOM, _ROOM_PER_THREAD = 64 * arch.PAGE, arch.PAGE
+_DEPEND_ON_BACKLOG = ("wait", "files", "scan", "pages", "resume", "commit")
+
+
+class Save:
+    """Call `capture`, then `commit`. If either raises, the job runs on, and so it does after `resume`."""
+
+    def __init__(self, subject: Subject, began: float) -> None:
+        self._subject = subject
+        self._job, self._firmware = subject.job, subject.job.firmware
+        self._frozen, self._until_commit = ExitStack(), ExitStack()
+        self._saving = Saving(self._job, [], ExitStack(), self._until_commit)
+        self._last = began
+        self.phases: dict[str, float] = {}  # In seconds, in order.
+
+    def _phase(self, name: str) -> None:
+        now = time.monotonic()
+        self.phases[name], self._last = now - self._last, now
+
+    @contextmanager
+    def _undone_on_failure(self) -> Iterator[None]:
+        try:
+            yield
+        except BaseException as error:
+            with self._until_commit:
+                self._thaw()
+            if isinstance(error, WppError) or not isinstance(error, Exception):
+                raise
+            raise SaveFailed(explain(error)) from error
+
+    def capture(self, *, last: bool, triggers: Collection[int] = (), suspended: bool = False) -> None:
+        """Freezes the job and copies it. Unless this is its `last` save, writes are tracked from here."""
+        self._phase("wait")
+        with self._undone_on_failure():
+            threads = self._frozen.enter_context(freeze.held(self._job))
+            live = self._borrow(threads)
+            last_id = self._subject.init.last_id()
+            self._subject.catch_up()
+            self._phase("freeze")
+
+            spaces = {each: self._subject.spaces.of(each.pid, each.stat) for each in live.values()}
+            files = self._saving.part(FileCapture)
+            for each, space in spaces.items():
+                flagged = self._subject.spaces.flagged(each.pid, each.task, space, each.maps)
+                self._firmware.set_regions(space.id, memory.capture_regions(files, each, flagged))
+            self._phase("regions")
+
+            open_files = descriptors.capture(self._saving)
+            self._phase("descriptors")
+
+            answer_tree = family.ask(self._job, list(threads), live, suspended=suspended)
+            states = {each.inner: self._capture_process(each, spaces[each], triggers) for each in spaces}
+            tree = answer_tree()
+            for pid in family.strangers(self._job, tree):
+                raise Unsupported(f"PID {pid} has entered the job's namespace from outside")
+            self._phase("threads")
+
+            saved_files = files.finish()
+            self._subject.spaces.keep_only(set(live))
+            self._subject.spaces.drop_unused(self._saving.spaces)
+            self._phase("files")
+
+            for each, space in spaces.items():
+                if not last and space.writes.needs_arming:
+                    space.writes.arm(each.pid, each.remote)
+                space.writes.sample(each.task, each.maps, restart=not last)
+                states[each.inner].memory.guards = space.writes.guards
+            self._phase("scan")
+
+            sources = {space.id: ProcessMemory(each.task, force=True) for each, space in spaces.items()}
+            self._firmware.store_pages(sources, strict=True)
+            for each in spaces:
+                # A process that was killed meanwhile looked as if it had no pages.
+                ptrace.signal_mask(each.task)
+            self._phase("pages")
+
+            init = self._subject.init
+            saved = image.Image(
+                origin=self._subject.origin,
+                options=self._subject.options,
+                machine=machine.capture(),
+                isolated=init.isolated,
+                own_users=init.own_users,
+                time_ns=time.time_ns(),
+                clocks=init.clocks(),
+                last_id=last_id,
+                tree=tree,
+                processes=states,
+                descriptors=open_files,
+                files=saved_files,
+            )
+            self._firmware.write_metadata(image.encode(saved))
+            self._phase("records")
+
+    def _borrow(self, threads: freeze.Threads) -> dict[int, Frozen]:
+        live = {
+            pid: freeze.borrow(self._job, pid, tids, self._frozen, _ROOM + _ROOM_PER_THREAD * len(tids))
+            for pid, tids in threads.items()
+            if tids
+        }
+        if not live:
+            raise SaveFailed("the job has just ended")
+        self._saving.processes += live.values()
+        # What the kinds of state undo may need injected calls, so it is undone first.
+        self._frozen.enter_context(self._saving.while_frozen)
+        for each in live.values():
+            self._frozen.callback(each.remote.discard)
+        blockers = [
+            *confinement.job_blockers(self._job),
+            *confinement.sharing_blockers(self._saving.processes),
+        ]
+        for each in live.values():
+            blockers += confinement.process_blockers(self._job, each, each.status)
+        if blockers:
+            raise Unsupported("; ".join(dict.fromkeys(blockers)))
+        return live
+
+    def _capture_process(
+        self, each: Frozen, space: AddressSpace, triggers: Collection[int]
+    ) -> process.ProcessState:
+        check_landlock = confinement.ask_landlock(self._job, each)
+        state = process.capture(self._saving.part(FileCapture), each, space.id)
+        check_landlock()
+        if triggers:
+            inside = {other.inner for other in self._saving.processes}
+            state.pending = signals.without_triggers(state.pending, triggers, inside.__contains__)
+        return state
+
+    def resume(self) -> None:
+        with self._undone_on_failure():
+            self._thaw()
+        self._phase("resume")
+
+    def _thaw(self) -> None:
+        self._frozen.close()
+
+    def commit(self) -> Generation:
+        """Returns when the save is durable. After `resume`, any thread may call it."""
+        with self._undone_on_failure():
+            for flush in self._saving.flushes:
+                flush()
+            self._phase("flush")
+            generation = self._firmware.commit()
+            self._phase("commit")
+        return generation
+
+    def kill(self) -> None:
+        """Ends the frozen job."""
+        for step in self._saving.before_kill:
+            with suppress(OSError):
+                step()
+        for each in self._saving.processes:
+            with suppress(ProcessLookupError):
+                os.kill(each.pid, signal.SIGKILL)
+        with suppress(OSError):
+            self._thaw()
+
+    def overhead(self) -> float:
+        """What another save would take if it had no pages to write."""
+        return sum(seconds for name, seconds in self.phases.items() if name not in _DEPEND_ON_BACKLOG)
+
+    def conclude(self) -> None:
+        """What may wait until the commit has been reported."""
+        self._until_commit.close()
+        self._firmware.annotate(msgspec.json.encode({"phases": self.phases}))

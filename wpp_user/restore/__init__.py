@@ -1,0 +1,1 @@
+"""Restoring: check, build the process tree, drive the restorer."""

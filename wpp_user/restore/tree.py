@@ -1,0 +1,154 @@
+"""Builds the job's processes and threads, blank and held, with their old IDs."""
+
+from __future__ import annotations
+
+import itertools
+import os
+import signal
+import struct
+from collections.abc import Callable
+
+from wpp_user.errors import RestoreFailed
+from wpp_user.linux import procfs, ptrace, tracer
+from wpp_user.linux.namespaces import use_up_ids_below
+from wpp_user.linux.remote import Remote
+from wpp_user.state import thread
+from wpp_user.state.context import Blank, Restoring
+from wpp_user.state.tree import OUTSIDE, Fork, JoinGroup, NewSession, NewThread, Node, Plan
+
+_CLONE_PARENT = 0x8000
+# CLONE_VM, FS, FILES, SIGHAND, THREAD and SYSVSEM
+_CLONE_THREAD = 0x50F00
+_ALL_CHILDREN = 0x40000000
+_SET_DUMPABLE, _SET_SUBREAPER = 4, 36
+
+
+class TreeBuilder:
+    def __init__(
+        self,
+        restoring: Restoring,
+        nodes: list[Node],
+        on_birth: Callable[[Blank], None],
+        on_session: Callable[[Blank], None],
+    ) -> None:
+        self._restoring = restoring
+        self._plan = Plan(nodes)
+        self._on_birth, self._on_session = on_birth, on_session
+        self._made = {OUTSIDE: restoring.init}
+        self._taken = {*self._plan.parents, *(tid for node in nodes for tid in node.threads)}
+
+    def build(self) -> None:
+        """Zombies are still alive afterwards, and nothing is stopped yet."""
+        for step in self._plan.steps:
+            match step:
+                case Fork(pid, creator, parent):
+                    self._fork(pid, creator, parent)
+                case NewThread(tid, pid):
+                    self._made[pid].tids.append(self._clone(self._made[pid], tid, _CLONE_THREAD, 0))
+                case NewSession(pid):
+                    self._made[pid].remote.call("setsid")
+                    self._on_session(self._made[pid])
+                case JoinGroup(pid, group):
+                    self._made[pid].remote.call("setpgid", 0, group)
+        for pid in reversed(self._plan.stand_ins):
+            self._dismiss(self._made.pop(pid), self._made[self._plan.parents[pid]])
+            del self._restoring.outer_ids[pid]
+        self._restoring.processes.update(
+            (n.pid, self._made[n.pid]) for n in self._plan.nodes.values() if n.threads
+        )
+
+    def _fork(self, pid: int, creator: int, parent: int) -> None:
+        node = self._plan.nodes.get(pid)
+        exit_signal = node.exit_signal if node else signal.SIGCHLD
+        source = self._made[creator]
+        if creator == parent:
+            made = self._child(source, pid, 0, exit_signal)
+        elif self._plan.parents[creator] == parent:
+            made = self._child(source, pid, _CLONE_PARENT, 0)
+        else:
+            made = self._orphan(source, pid, self._made[parent])
+        self._made[pid] = made
+        if node:
+            made.name = node.name
+            if node.threads:
+                self._on_birth(made)
+
+    def _orphan(self, source: Blank, pid: int, adopter: Blank) -> Blank:
+        spare = (
+            next(n for n in itertools.count(2) if n not in self._taken) if self._restoring.job.isolated else 0
+        )
+        helper = self._child(source, spare, 0, signal.SIGCHLD)
+        del self._restoring.outer_ids[helper.inner]
+        made = self._child(helper, pid, 0, signal.SIGCHLD)
+        adopts_anyway = adopter is self._restoring.init
+        if not adopts_anyway:
+            adopter.remote.call("prctl", _SET_SUBREAPER, 1)
+        self._dismiss(helper, source)
+        if not adopts_anyway:
+            adopter.remote.call("prctl", _SET_SUBREAPER, 0)
+        return made
+
+    def _child(self, source: Blank, pid: int, flags: int, exit_signal: int) -> Blank:
+        outer = self._clone(source, pid, flags, exit_signal)
+        remote = Remote(outer, source.remote.gadget, source.remote.start, source.remote.size)
+        return Blank(outer, pid or outer, b"", [outer], remote, source.sender, source.receiver)
+
+    def _clone(self, source: Blank, id: int, flags: int, exit_signal: int) -> int:
+        remote, what = source.remote, f"make a process with the ID {id}"
+        if self._restoring.job.isolated:
+            wanted = remote.buffer(struct.pack("i", id))
+            arguments = struct.pack("10Q", flags, 0, 0, 0, exit_signal, 0, 0, 0, wanted.address, 1)
+            _, outer = remote.clone("clone3", arguments, len(arguments), what=what)
+        else:
+            if id:
+                use_up_ids_below(id)
+            _, outer = remote.clone("clone", flags | exit_signal, what=what)
+            if id and outer != id:
+                raise RestoreFailed(
+                    f"the job needs the ID {id}, which another process has taken. Without namespaces, "
+                    "restore it in a fresh container in which nothing else starts"
+                )
+        self._restoring.outer_ids[id or outer] = outer
+        return outer
+
+    @staticmethod
+    def _dismiss(process: Blank, parent: Blank) -> None:
+        process.remote.last_call("exit_group", 0)
+        parent.remote.call("wait4", process.inner, 0, _ALL_CHILDREN, 0)
+
+    def end_zombies(self) -> None:
+        for node in self._plan.nodes.values():
+            if not node.threads:
+                self._end(self._made[node.pid], node)
+
+    @staticmethod
+    def _end(process: Blank, node: Node) -> None:
+        remote = process.remote
+        thread.queue_name(process, process.pid, node.name)
+        remote.queue("setresuid", node.uid, node.uid, node.uid, may_fail=True)
+        if os.WIFEXITED(node.status):
+            remote.run()
+            remote.last_call("exit_group", os.WEXITSTATUS(node.status))
+            return
+        number = os.WTERMSIG(node.status)
+        remote.queue("rt_sigaction", number, bytes(32), 0, 8, may_fail=True)
+        remote.queue("prctl", _SET_DUMPABLE, 0)  # No core file.
+        remote.run()
+        ptrace.set_signal_mask(process.pid, 0)
+        os.kill(process.pid, number)
+        tracer.release(process.pid)
+        while not procfs.Stat(process.pid).ended or procfs.status(process.pid).number("TracerPid"):
+            tracer.serve([], 1e-4)
+
+    def stop_the_stopped(self) -> None:
+        """Injected calls still work in a stopped process. It stays stopped when it is released."""
+        for node in self._plan.nodes.values():
+            if node.stopped:
+                process = self._made[node.pid]
+                process.remote.call("kill", node.pid, signal.SIGSTOP)
+                # Each thread has to take part in the stop. The first to run starts it.
+                for tid in [process.pid, *process.tids]:
+                    process.remote.call("getpid", tid=tid)
+                if not node.stop_unreported and node.parent != OUTSIDE:
+                    how = os.WSTOPPED | os.WNOHANG | _ALL_CHILDREN
+                    self._made[node.parent].remote.call("waitid", os.P_PID, node.pid, 0, how, 0)

@@ -1,0 +1,44 @@
+"""What saves and restores report. These are on the way to a trigger, so they import little."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from typing import NamedTuple
+
+# Returns the bytes done and the bytes in all. Any thread may call it.
+Progress = Callable[[], tuple[int, int]]
+
+
+class Saved(NamedTuple):
+    generation: int
+    seconds: float  # From the trigger to the commit.
+    stored_bytes: int  # All that the generation holds.
+    written_bytes: int  # What was new in it.
+
+
+class Restored(NamedTuple):
+    generation: int
+    seconds: float
+    stored_bytes: int
+    away_seconds: float  # Since the save.
+
+
+class Listener:
+    """Is told what a supervisor does. This one says nothing."""
+
+    def warn(self, message: str) -> None:
+        """Something that the user should know. It may come from any thread."""
+
+    def note(self, message: str) -> None:
+        """A detail, for whoever wants them all."""
+
+    def working(self, what: str, progress: Progress) -> AbstractContextManager[object]:
+        """Surrounds work that may take long."""
+        return nullcontext()
+
+    def persisted(self, saved: Saved) -> None:
+        pass
+
+    def restored(self, restored: Restored) -> None:
+        pass

@@ -1,0 +1,123 @@
+"""One live process: all that its threads share, but for descriptors."""
+
+from __future__ import annotations
+
+import os
+from contextlib import suppress
+
+import msgspec
+
+from wpp_user.linux import arch, procfs
+from wpp_user.linux.remote import Call, RemoteError
+from wpp_user.state import limits, memory, prctl, signals, thread, timers
+from wpp_user.state.context import Blank, Frozen
+from wpp_user.state.files import FileCapture
+
+# A command of membarrier works only once its successor has registered the process.
+_BARRIERS = (8, 32, 128)
+# Files under /proc/PID, each with what goes before its value when that is written.
+_PROC_SETTINGS = {"oom_score_adj": b"", "coredump_filter": b"0x", "loginuid": b""}
+_TIMER_ATTEMPTS = 20
+
+
+class ProcessState(msgspec.Struct, omit_defaults=True):
+    memory: memory.Memory
+    threads: list[thread.Thread]
+    actions: signals.Actions
+    timers: timers.Timers
+    limits: limits.Limits
+    umask: int
+    directory: int
+    settings: dict[str, int]
+    pending: list[bytes] = []
+    # Only those in which it differed from its supervisor.
+    proc_settings: dict[str, bytes] = {}
+    barriers: list[int] = []
+    vector_permissions: int = 0
+
+
+def _proc_settings(pid: int | str) -> dict[str, bytes]:
+    found = {}
+    for name in _PROC_SETTINGS:
+        with suppress(FileNotFoundError):
+            found[name] = procfs.read(pid, name).strip()
+    return found
+
+
+def capture(files: FileCapture, process: Frozen, space: int) -> ProcessState:
+    """Runs what others have queued, too."""
+    remote = process.remote
+    address_space = memory.ask(files, process, space)
+    threads = [thread.ask(process, each) for each in process.threads]
+    actions, clocks, ceilings = signals.ask_actions(process), timers.ask(process), limits.ask(remote)
+    settings = prctl.ask(remote, process.task, prctl.BEFORE_PAGES | prctl.PROCESS)
+    barriers = {command: remote.queue("membarrier", command, 0, 0, may_fail=True) for command in _BARRIERS}
+    permissions = remote.buffer(8)
+    remote.queue("arch_prctl", arch.GET_VECTOR_PERMISSIONS, permissions, may_fail=True)
+    remote.run()
+    state = ProcessState(
+        address_space(),
+        [answer() for answer in threads],
+        actions(),
+        clocks(),
+        ceilings(),
+        process.status.number("Umask", 8),
+        files.working_directory(process),
+        settings(),
+        proc_settings=dict(_proc_settings(process.task).items() - _proc_settings("self").items()),
+        barriers=[command for command, call in barriers.items() if not call.result],
+        vector_permissions=permissions.unpack("Q")[0],
+    )
+    if process.made_dumpable:
+        state.settings["dumpable"] = 0
+    _capture_pending(process, state)
+    return state
+
+
+def _capture_pending(process: Frozen, state: ProcessState) -> None:
+    """Timers run on while the job is frozen: one that fires now must not be saved as both due and fired."""
+    before: list[list[bytes]] = [[] for _ in range(len(process.threads) + 1)]
+    for _ in range(_TIMER_ATTEMPTS):
+        queues = [
+            signals.pending(t.tid, t.status.number("SigPnd", 16), shared=False) for t in process.threads
+        ]
+        queues.append(signals.pending(process.task, process.status.number("ShdPnd", 16), shared=True))
+        if list(map(len, queues)) == list(map(len, before)) or state.timers == timers.Timers():
+            break
+        before = queues
+        clocks = timers.ask(process)
+        process.remote.run()
+        state.timers = clocks()
+    state.pending = queues.pop()
+    for saved, queue in zip(state.threads, queues, strict=True):
+        saved.pending = queue
+
+
+def set_up(process: Blank, saved: ProcessState, directory: int) -> list[str]:
+    """All that needs privilege or a free descriptor. Returns what could not be had."""
+    remote = process.remote
+    (number,) = process.lend([directory])
+    remote.queue("fchdir", number, what="enter its working directory")
+    remote.queue("close", number)
+    remote.queue("umask", saved.umask)
+    for command in saved.barriers:
+        remote.queue("membarrier", command * 2, 0, 0, what="register for memory barriers")
+    for component in arch.OPTIONAL_VECTOR_COMPONENTS:
+        if saved.vector_permissions >> component & 1:
+            remote.queue("arch_prctl", arch.REQUEST_VECTOR_PERMISSION, component, what="get the right to AMX")
+    remote.run()
+    complaints = []
+    for name in _PROC_SETTINGS.keys() & saved.proc_settings.keys():
+        try:
+            remote.write_file(f"/proc/self/{name}".encode(), _PROC_SETTINGS[name] + saved.proc_settings[name])
+        except RemoteError as error:
+            complaints.append(f"its {name} cannot be set again: {error.strerror}")
+    return complaints
+
+
+def failures(calls: list[Call]) -> list[str]:
+    return [
+        f"its {call.what} cannot be set again: {os.strerror(-call.result)}"
+        for call in calls
+        if call.result < 0
+    ]

@@ -1,0 +1,74 @@
+"""Signal handlers, and signals that wait to be delivered."""
+
+from __future__ import annotations
+
+import signal
+import struct
+from collections.abc import Callable, Collection
+
+from wpp_user.linux import arch, ptrace
+from wpp_user.state.context import Blank, Frozen
+
+_NUMBERS = [number for number in range(1, 65) if number not in (signal.SIGKILL, signal.SIGSTOP)]
+_DEFAULT = bytes(arch.SIGACTION.size)
+_MASK_SIZE = 8
+# si_signo, si_errno, si_code; and for a signal that a process sent, si_pid.
+_INFO = struct.Struct("iii4xi")
+_SI_USER = 0
+
+Actions = dict[int, bytes]
+
+
+def ask_actions(process: Frozen) -> Callable[[], Actions]:
+    remote, size = process.remote, len(_DEFAULT)
+    table = remote.buffer(65 * size)
+    for number in _NUMBERS:
+        remote.queue("rt_sigaction", number, 0, table.address + number * size, _MASK_SIZE)
+
+    def answer() -> Actions:
+        raw = table.data
+        return {n: action for n in _NUMBERS if (action := raw[n * size : (n + 1) * size]) != _DEFAULT}
+
+    return answer
+
+
+def queue_actions(process: Blank, actions: Actions) -> None:
+    """Also discards the SIGCHLD that building the process tree has caused."""
+    process.remote.queue("rt_sigaction", signal.SIGCHLD, _DEFAULT, 0, _MASK_SIZE)
+    for number in _NUMBERS:
+        process.remote.queue("rt_sigaction", number, actions.get(number, _DEFAULT), 0, _MASK_SIZE)
+
+
+def pending(tid: int, mask: int, *, shared: bool) -> list[bytes]:
+    """`mask` is from /proc; it also shows signals for which the kernel had no room to keep a siginfo."""
+    infos = ptrace.queued_signals(tid, shared=shared)
+    if mask:
+        bare = {n for n in _NUMBERS if mask >> n - 1 & 1} - {_INFO.unpack_from(info)[0] for info in infos}
+        infos += [
+            _INFO.pack(number, 0, _SI_USER, 0).ljust(ptrace.SIGINFO_SIZE, b"\0") for number in sorted(bare)
+        ]
+    return [info for info in infos if _INFO.unpack_from(info)[0] in _NUMBERS]
+
+
+def without_triggers(
+    infos: list[bytes], triggers: Collection[int], is_inside: Callable[[int], bool]
+) -> list[bytes]:
+    """Leaves out the job's own copy of a signal that asked for this save."""
+
+    def is_trigger(info: bytes) -> bool:
+        number, _, code, sender = _INFO.unpack_from(info)
+        return number in triggers and code == _SI_USER and not is_inside(sender)
+
+    return [info for info in infos if not is_trigger(info)]
+
+
+def queue_shared(process: Blank, infos: list[bytes]) -> None:
+    """Only the receiver itself may queue a signal with any siginfo."""
+    for info in infos:
+        process.remote.queue("rt_sigqueueinfo", process.inner, _INFO.unpack_from(info)[0], info)
+
+
+def queue_private(process: Blank, tid: int, inner_tid: int, infos: list[bytes]) -> None:
+    for info in infos:
+        number = _INFO.unpack_from(info)[0]
+        process.remote.queue("rt_tgsigqueueinfo", process.inner, inner_tid, number, info, tid=tid)

@@ -1,0 +1,1 @@
+"""The process that runs a job: launch, event loop, drain and triggers."""

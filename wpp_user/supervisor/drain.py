@@ -1,0 +1,253 @@
+"""Works beside the running job, so that a trigger has little left: samples, drains, looks for blockers."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+
+from wpp_user.errors import SaveFailed, StoreError
+from wpp_user.firmware import ProcessMemory
+from wpp_user.linux import arch, procfs
+from wpp_user.linux.syscalls import KCMP_VM
+from wpp_user.options import Options
+from wpp_user.persist import freeze
+from wpp_user.state import confinement, files, regions
+from wpp_user.state.context import Job, Process, Survey
+from wpp_user.state.descriptors import survey as descriptors
+from wpp_user.supervisor.pacing import Pacer, Round
+from wpp_user.text import duration
+from wpp_user.tracking import writes
+from wpp_user.tracking.spaces import AddressSpace, Spaces
+from wpp_user.tracking.writes import Method
+
+_SURVEY_EVERY = 1.0
+_HOLD_PATIENCE = 0.05
+_SMAPS_SHARE = 0.01
+# What a UPS on battery asks for.
+URGENT_BUDGET = 0.05
+# Before any save has been timed: for the capture itself, and for each thread.
+_GUESS, _GUESS_PER_THREAD = 0.005, 0.0003
+_SCAN_PER_PAGE = 8e-9
+_OUTRUN_ROUNDS = 5
+
+
+class Drain:
+    """`prepare` runs on the tracer's thread and returns the rest of the round, for the worker."""
+
+    def __init__(self, job: Job, spaces: Spaces, options: Options) -> None:
+        self._job, self._firmware, self._spaces, self._options = job, job.firmware, spaces, options
+        self._pacer = Pacer()
+        self._known: set[int] = set()
+        self._survey = Survey(job, [])
+        self._next_survey = self._next_smaps = self._next_tables = 0.0
+        self._said: set[str] = set()
+        self._suspected: set[str] = set()
+        self._outrun_rounds = 0
+        self._store_trouble: list[str] = []
+        self._threads = 1
+        self.urgent = False
+        self.stopping = False  # A trigger is waiting.
+        self.next_round = 0.0
+        self.timed_overhead: float | None = None  # What the last save took, apart from its pages.
+
+    @property
+    def is_on(self) -> bool:
+        return self._options.drain and writes.method() != Method.NONE
+
+    @property
+    def budget(self) -> float | None:
+        if not self.is_on:
+            return None
+        return (
+            min(self._options.budget or URGENT_BUDGET, URGENT_BUDGET) if self.urgent else self._options.budget
+        )
+
+    @property
+    def blockers(self) -> list[str]:
+        return [*self._survey.blockers, *self._store_trouble]
+
+    def pending_pages(self) -> int:
+        return self._firmware.counts().pending + self._survey.extra_pages
+
+    def _overhead(self) -> float:
+        counts = self._firmware.counts()
+        capture = self.timed_overhead or _GUESS + _GUESS_PER_THREAD * self._threads
+        return capture + _SCAN_PER_PAGE * (counts.stored + counts.pending) + self._firmware.commit_time()
+
+    def predicted_seconds(self) -> float:
+        return self._overhead() + self.pending_pages() * arch.PAGE / self._firmware.write_speed()
+
+    def processes(self) -> dict[Process, procfs.Stat]:
+        found = {}
+        for pid, tids in procfs.descendants(self._job.init).items():
+            with suppress(*procfs.GONE, IndexError):
+                stat = procfs.Stat(pid, f"task/{tids[0]}/stat")
+                if stat.ended:
+                    tids = tids[1:]
+                    stat = procfs.Stat(pid, f"task/{tids[0]}/stat")
+                found[Process(pid, procfs.status(pid).numbers("NStgid")[-1], stat.name, tids)] = stat
+        return found
+
+    def prepare(self) -> Callable[[], None]:
+        began = time.thread_time()
+        self.next_round = time.monotonic() + _SURVEY_EVERY
+        stats = self.processes()
+        pids = {process.pid for process in stats}
+        self._threads = sum(len(process.tids) for process in stats)
+        self._spaces.keep_only(pids)
+        # Most processes of a build are gone by the next round, and not worth the trouble.
+        lasting = [process for process in stats if process.pid in self._known or len(stats) == 1]
+        self._known = pids
+        with suppress(OSError):
+            # Two spaces for one memory would take each other's marks.
+            twins = confinement.find_twins(KCMP_VM, [process.task for process in stats])
+            lasting = [process for process in lasting if process.task not in twins]
+
+        protect = self._pacer.begin(list(pids), self.budget) and self.is_on
+        found, spaces = (
+            Round(),
+            {process: self._spaces.of(process.pid, stats[process]) for process in lasting},
+        )
+        unsampled = []
+        for process, space in spaces.items():
+            with suppress(OSError, SaveFailed):
+                self._refresh_regions(process, space)
+                if protect and space.writes.trusted and writes.method() == Method.SOFT_DIRTY:
+                    with freeze.held(self._job, process.pid, _HOLD_PATIENCE):
+                        maps = procfs.maps(process.task)
+                        found.rewritten += space.writes.sample(process.task, maps, restart=True)
+                    continue
+                if protect and space.writes.needs_arming:
+                    self._arm(process, space)
+            unsampled.append(process)
+        found.cost = time.thread_time() - began
+        return lambda: self._work(list(stats), spaces, unsampled, protect, found)
+
+    def _refresh_regions(self, process: Process, space: AddressSpace) -> None:
+        """No mapping call can pass while the tracer's own thread reads smaps."""
+        if (
+            not space.regions.current
+            and self._spaces.follows(process.pid)
+            and time.monotonic() > self._next_smaps
+        ):
+            began = time.thread_time()
+            space.regions.rebuild(process.task)
+            if (cost := time.thread_time() - began) > 0.002:
+                self._next_smaps = time.monotonic() + cost / _SMAPS_SHARE
+
+    def _arm(self, process: Process, space: AddressSpace) -> None:
+        # All threads are held, so that none meets the descriptor that is open for a moment.
+        with freeze.held(self._job, process.pid, _HOLD_PATIENCE) as threads, ExitStack() as scope:
+            if threads[process.pid]:
+                frozen = freeze.borrow(self._job, process.pid, threads[process.pid], scope)
+                if self._spaces.is_current(space, frozen.stat):
+                    space.writes.arm(process.pid, frozen.remote)
+
+    def _work(
+        self,
+        processes: list[Process],
+        spaces: dict[Process, AddressSpace],
+        unsampled: list[Process],
+        protect: bool,
+        found: Round,
+    ) -> None:
+        firmware, budget = self._firmware, self.budget
+        began, written = time.thread_time(), firmware.bytes_written
+        restart = protect and writes.method() == Method.USERFAULTFD
+        sources = {}
+        for process, space in spaces.items():
+            with suppress(OSError):
+                if process in unsampled and not self.stopping:
+                    found.rewritten += space.writes.sample(
+                        process.task, procfs.maps(process.task), restart=restart
+                    )
+                space.writes.check_for_dma(process.task)
+                if space.writes.is_watching:
+                    sources[space.id] = ProcessMemory(process.task)
+        if self.stopping:
+            return
+        firmware.age()
+        found.pending = sum(firmware.counts(space).pending for space in sources)
+        found.cost += time.thread_time() - began
+        try:
+            if self.is_on and found.pending:
+                found.drained = self._write(sources, budget)
+            self._look_around(processes, found)
+            self._make_ready(budget)
+        except StoreError as error:
+            self._store_trouble = [str(error)]
+            self._say("store", f"a save would fail now: {error}")
+        finally:
+            self._pacer.count_writes(firmware.bytes_written - written)
+        pause = self._pacer.pause_after(found, budget, self._overhead(), firmware.write_speed())
+        self.next_round = time.monotonic() + pause
+        self._check_budget()
+
+    def _write(self, sources: dict[int, ProcessMemory], budget: float | None) -> int:
+        if budget is not None:
+            return self._firmware.store_pages(sources)
+        counts = self._firmware.counts()
+        limit = self._pacer.allowance(counts.stored + counts.pending)
+        return self._firmware.store_pages(sources, settled_only=True, limit=limit) if limit else 0
+
+    def _make_ready(self, budget: float | None) -> None:
+        """Tables and room, so that the commit finds both."""
+        if self.stopping or (budget is not None and time.monotonic() < self._next_tables):
+            return
+        self._next_tables = time.monotonic() + _SURVEY_EVERY
+        if self.is_on:
+            self._firmware.write_ahead()
+        self._firmware.reserve(self.pending_pages() + self._firmware.counts().stored // 4)
+        self._store_trouble = []
+
+    def _look_around(self, processes: list[Process], found: Round) -> None:
+        if self.stopping or time.monotonic() < self._next_survey:
+            return
+        began = time.thread_time()
+        survey = Survey(self._job, processes)
+        with suppress(OSError):
+            survey.blockers += confinement.job_blockers(self._job)
+        for process in processes:
+            with suppress(OSError):
+                status = procfs.status(process.task)
+                survey.blockers += confinement.filter_blockers(self._job, process, status)
+                survey.blockers += confinement.process_blockers(self._job, process, status)
+                survey.blockers += self._region_blockers(process)
+        descriptors.survey(survey)
+        files.survey(survey)
+        if self.stopping:
+            return
+        self._survey, self._next_survey = survey, time.monotonic() + _SURVEY_EVERY * 0.9
+        found.cost += time.thread_time() - began
+        # A look at a running job is not atomic, so only what is seen twice is believed.
+        survey.blockers = list(dict.fromkeys(survey.blockers))
+        for blocker in self._suspected.intersection(survey.blockers):
+            self._say(blocker, f"a save would be refused now: {blocker}")
+        self._suspected = set(survey.blockers)
+
+    def _region_blockers(self, process: Process) -> list[str]:
+        flags = {region.flags for region in self._spaces.regions_of(process.pid)}
+        return [
+            f"{process} uses {what}"
+            for flag, what in regions.UNSUPPORTED.items()
+            if any(f & flag for f in flags)
+        ]
+
+    def _check_budget(self) -> None:
+        budget = self._options.budget
+        if budget is None:
+            return
+        over = self._pacer.outrun and not self.urgent
+        self._outrun_rounds = self._outrun_rounds + 1 if over or self.predicted_seconds() > budget else 0
+        if self._outrun_rounds >= _OUTRUN_ROUNDS:
+            cause = (
+                "the job changes memory faster than it can be drained" if self.is_on else "nothing is drained"
+            )
+            self._say("budget", f"a save would take longer than the budget of {duration(budget)}: {cause}")
+
+    def _say(self, topic: str, message: str) -> None:
+        """Warns once for each topic."""
+        if topic not in self._said:
+            self._said.add(topic)
+            self._job.warn(message)

@@ -1,0 +1,127 @@
+"""Turns this process into a supervisor, for a new job or a saved one."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Mapping
+from typing import Any, Literal
+
+from wpp_user.directory import DATA, FINISHED, Directory
+from wpp_user.errors import NoSave, StoreError
+from wpp_user.options import Options
+from wpp_user.results import Listener
+from wpp_user.state.streams import fill_closed_streams
+from wpp_user.supervisor import launch
+from wpp_user.supervisor import post as posts
+from wpp_user.supervisor.loop import Supervisor
+from wpp_user.supervisor.post import Post
+
+Existing = Literal["refuse", "resume", "fresh"]
+
+
+def run(
+    directory: Directory,
+    argv: list[bytes],
+    changes: Mapping[str, Any],
+    listener: Listener,
+    *,
+    existing: Existing = "refuse",
+    device: bytes | None = None,
+    changed_files: str | None = None,
+    detach: bool = False,
+) -> int:
+    """`existing` says what to do about an unfinished save. Returns as Supervisor.run does."""
+    began, options = time.monotonic(), Options(**changes)
+    # A saved job resumes even if its program has been removed.
+    if existing != "resume" or not directory.is_store():
+        launch.find_program(argv[0])
+    fill_closed_streams()
+    directory.create()
+
+    def start(post: Post) -> Supervisor:
+        if _has_unfinished_save(post, options, existing, device):
+            if existing != "resume":
+                raise StoreError(
+                    f"{directory} holds a save that was not finished. Go on with it using --resume, "
+                    "discard it with --fresh, or name another job with --name"
+                )
+            from wpp_user.supervisor.resume import Wish, resume
+
+            return resume(post, Wish(changes, argv[0], None, changed_files, fall_back=True), began)
+        return launch.launch(post, launch.find_program(argv[0]), argv, options)
+
+    return _supervise(directory, listener, start, detach)
+
+
+def _has_unfinished_save(post: Post, options: Options, existing: Existing, device: bytes | None) -> bool:
+    """Leaves the firmware open."""
+    directory = post.directory
+    wanted = existing != "fresh" and not directory.has(FINISHED)
+    if directory.has(DATA) and (device or not wanted):
+        try:
+            if post.open(options.backend, create=True).generations() and wanted:
+                raise StoreError(
+                    f"{directory} holds a save that is not on that device; drop --device, or add --fresh"
+                )
+        except StoreError:
+            if wanted:
+                raise
+        else:
+            if not device:
+                return False
+            post.job.firmware.close()
+        if not device:
+            # What cannot be opened is of no use, and the user has asked to do without it.
+            directory.remove(DATA)
+    firmware = post.open(options.backend, create=True, device=device)
+    if device:
+        directory.remove(DATA)
+    return wanted and bool(firmware.generations())
+
+
+def restore(
+    directory: Directory,
+    changes: Mapping[str, Any],
+    listener: Listener,
+    *,
+    program: bytes | None = None,
+    generation: int | None = None,
+    device: bytes | None = None,
+    changed_files: str | None = None,
+    detach: bool = False,
+) -> int:
+    from wpp_user.supervisor.resume import Wish, resume
+
+    began = time.monotonic()
+    fill_closed_streams()
+    check_restorable(directory)
+
+    def start(post: Post) -> Supervisor:
+        post.open(changes.get("backend", "file"), create=False, device=device)
+        return resume(post, Wish(changes, program, generation, changed_files), began)
+
+    return _supervise(directory, listener, start, detach)
+
+
+def check_restorable(directory: Directory) -> None:
+    directory.check_access()
+    if not directory.is_store() or not (directory.has(DATA) or directory.data()[1]):
+        raise NoSave(f"{directory} holds no save; `wpp list` shows the jobs that have one")
+
+
+def _supervise(
+    directory: Directory, listener: Listener, start: Callable[[Post], Supervisor], detach: bool
+) -> int:
+    status, ready_pipe = posts.detach() if detach else (None, -1)
+    if status is not None:
+        return status
+    post = Post(directory, listener, ready_pipe)
+    supervisor = start(post)
+    try:
+        post.announce()
+        code = supervisor.run()
+    finally:
+        supervisor.close()
+    if not supervisor.persisted:
+        post.conclude(code)
+    return code

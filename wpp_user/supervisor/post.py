@@ -1,0 +1,147 @@
+"""Makes this process a store's supervisor: the lock, the control socket, the signals and the firmware."""
+
+from __future__ import annotations
+
+import os
+import resource
+import time
+from contextlib import suppress
+
+from wpp_user.control import client
+from wpp_user.control.address import Owner
+from wpp_user.control.server import Server
+from wpp_user.directory import FINISHED, LOG, Directory
+from wpp_user.errors import FAILED, AlreadyRunning, StoreError
+from wpp_user.firmware import Backend, Firmware
+from wpp_user.integrations import notify
+from wpp_user.linux import procfs, tracer
+from wpp_user.options import Options
+from wpp_user.results import Listener
+from wpp_user.state.context import Job
+from wpp_user.state.descriptors.terminal import Terminal
+from wpp_user.state.streams import Streams
+from wpp_user.supervisor import relay
+from wpp_user.supervisor.heartbeat import Heartbeat
+from wpp_user.text import shown
+
+# Freeing a terabyte takes about this long.
+_WAIT_FOR_THE_END = 120.0
+
+
+def take_lock(directory: Directory) -> int:
+    """Waits for a job that has been persisted or killed and is still giving back its memory."""
+    deadline = time.monotonic() + _WAIT_FOR_THE_END
+    while (lock := directory.try_lock()) is None:
+        owner = Owner.of(directory)
+        if owner and not owner.is_here:
+            raise AlreadyRunning(f"{directory} is running on {shown(owner.host)}; persist it there first")
+        if client.is_running(directory) or time.monotonic() > deadline:
+            # It may have ended between the two looks.
+            if (lock := directory.try_lock()) is not None:
+                break
+            raise AlreadyRunning(
+                f"{directory} is already running"
+                + (f" (supervisor PID {owner.pid})" if owner else "")
+                + "; persist it first, or name another job with --name"
+            )
+        time.sleep(0.002)
+    return lock
+
+
+def detach() -> tuple[int | None, int]:
+    """Forks. The parent gets an exit status once the job runs or cannot; the child gets a pipe to say so."""
+    read_end, write_end = os.pipe()
+    if child := os.fork():
+        os.close(write_end)
+        return 0 if os.read(read_end, 1) else _status_of(child), -1
+    os.close(read_end)
+    os.setsid()
+    if os.isatty(0):
+        os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    return None, write_end
+
+
+def _status_of(child: int) -> int:
+    with suppress(ChildProcessError):
+        if (code := os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])) > 0:
+            return code
+    return FAILED
+
+
+class Post:
+    """All that a supervisor holds before it has a job. It lasts until the process ends."""
+
+    job: Job
+
+    def __init__(self, directory: Directory, listener: Listener, ready_pipe: int = -1) -> None:
+        self.directory, self.listener, self._ready_pipe = directory, listener, ready_pipe
+        self.detached = ready_pipe >= 0
+        self.lock = take_lock(directory)
+        owner = Owner.new()
+        self.server = Server(owner.address(directory))
+        owner.write(self.lock)
+        self.signals, self.inherited_signals = relay.take_over()
+        self._streams = Streams()
+        self.heartbeat = Heartbeat(lambda: self.job.firmware.progress())
+
+    def open(self, backend: Backend, *, create: bool, device: bytes | None = None) -> Firmware:
+        """`device` says where the store's device is now, or gives one to a store that has none."""
+        known = path, token = self.directory.data()
+        if device is not None:
+            path, token = os.path.abspath(device), self.directory.token()
+        firmware = Firmware.open(path, backend=backend, create=create, owner=token)
+        if token and (path, token) != known:
+            self.directory.set_device(path, token)
+        self._backend = backend
+        return self._new_job(firmware)
+
+    def start_over(self, backend: Backend) -> Firmware:
+        """Forgets what an earlier attempt at a restore has left in `job`."""
+        firmware = self.job.firmware
+        if backend != self._backend:
+            firmware.close()
+            return self.open(backend, create=False)
+        return self._new_job(firmware)
+
+    def _new_job(self, firmware: Firmware) -> Firmware:
+        self.job = Job(firmware, self.directory.path, self._streams, self.listener.warn)
+        self.terminal = self.job.part(Terminal)
+        return firmware
+
+    def prepare_tracing(self, options: Options) -> bytes:
+        """Returns the job's seccomp filter."""
+        intercept = options.track == "intercept"
+        tracer.start(intercept=intercept)
+        program = tracer.seccomp_filter(intercept=intercept, deny_io_uring=not options.allow_io_uring)
+        self.job.filters = procfs.status("self").number("Seccomp_filters") + bool(program)
+        self.job.firmware.keep = options.keep
+        return program
+
+    def announce(self) -> None:
+        """The job runs."""
+        self._streams.let_go()
+        notify.ready()
+        if self.detached:
+            with suppress(OSError):
+                os.dup2(os.open(self.directory.file(LOG), os.O_WRONLY | os.O_APPEND | os.O_CREAT, 0o600), 2)
+            with suppress(BrokenPipeError):
+                os.write(self._ready_pipe, b".")
+            os.close(self._ready_pipe)
+
+    def conclude(self, code: int) -> None:
+        """The job has ended by itself."""
+        self.terminal.give_back(tidy=False)
+        firmware = self.job.firmware
+        try:
+            if not firmware.generations():
+                firmware.discard()
+            if code == 0:
+                self.directory.write(FINISHED, b"", durable=bool(firmware.generations()))
+        except (OSError, StoreError) as error:
+            self.listener.warn(f"cannot note in {self.directory} that the job has ended: {error}")
+
+
+def widen_descriptor_limit() -> None:
+    """A save holds a copy of each of the job's descriptors."""
+    _, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))

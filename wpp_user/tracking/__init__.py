@@ -1,0 +1,1 @@
+"""Keeps the firmware's region and page tables in step with the job's processes."""

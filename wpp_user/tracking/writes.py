@@ -1,0 +1,175 @@
+"""Finds out which pages of a process were written, by the best means that the kernel has."""
+
+from __future__ import annotations
+
+import os
+from contextlib import suppress
+from enum import Enum
+from functools import cache
+from typing import TYPE_CHECKING
+
+from wpp_user.firmware import Firmware
+from wpp_user.linux import arch, pagemap, procfs
+from wpp_user.linux.pagemap import Pagemap, Range, Runs
+from wpp_user.linux.syscalls import pidfd_getfd, pidfd_open
+from wpp_user.state import regions
+
+if TYPE_CHECKING:
+    from wpp_user.linux.remote import Remote
+
+# A watched region does not merge with a new neighbour, and a process may have only 65,530 of them.
+_MOST_REGIONS = 20_000
+_CLEAR_SOFT_DIRTY = b"4"
+_HUGETLB_NAME = b"/anon_hugepage"
+
+_PAGES, _GUARDS = Runs(), Runs()
+
+
+class Method(str, Enum):
+    USERFAULTFD = "userfaultfd"
+    SOFT_DIRTY = "soft-dirty"
+    NONE = "none"
+
+
+@cache
+def method() -> Method:
+    """$WPP_TRACKING rules out the better methods, to test the others or to get round a kernel's fault."""
+    best = os.environ.get("WPP_TRACKING") or Method.USERFAULTFD
+    if best == Method.USERFAULTFD and pagemap.has_userfaultfd():
+        return Method.USERFAULTFD
+    return Method.SOFT_DIRTY if best != Method.NONE and pagemap.has_soft_dirty() else Method.NONE
+
+
+def _has_direct_io(pid: int) -> bool:
+    for number in os.listdir(f"/proc/{pid}/fd"):
+        with suppress(*procfs.GONE):
+            is_file = procfs.link(pid, f"fd/{number}").startswith(b"/")
+            if (
+                is_file
+                and procfs.Fields(procfs.read(pid, f"fdinfo/{number}")).number("flags", 8) & os.O_DIRECT
+            ):
+                return True
+    return False
+
+
+class WriteWatch:
+    """Feeds one process's pages to the firmware. One thread at a time may use it."""
+
+    def __init__(self, firmware: Firmware, space: int) -> None:
+        self._firmware, self._space = firmware, space
+        self.userfaultfd = -1
+        self.trusted = method() != Method.NONE  # Else every page counts as written, each time.
+        self._bytes_read = 0
+
+    @property
+    def needs_arming(self) -> bool:
+        return self.trusted and self.userfaultfd < 0 and method() == Method.USERFAULTFD
+
+    @property
+    def is_watching(self) -> bool:
+        return self.trusted and not self.needs_arming
+
+    def arm(self, pid: int, remote: Remote) -> None:
+        """A userfaultfd belongs to the memory of whoever makes it. No other process may share that memory."""
+        try:
+            number = remote.call("userfaultfd", pagemap.USERFAULTFD_FLAGS)
+            try:
+                pidfd = pidfd_open(pid)
+                try:
+                    self.userfaultfd = pidfd_getfd(pidfd, number)
+                finally:
+                    os.close(pidfd)
+            finally:
+                remote.call("close", number)
+            pagemap.enable_marking(self.userfaultfd)
+        except OSError:
+            self.distrust()
+
+    def disarm(self) -> None:
+        if self.userfaultfd >= 0:
+            os.close(self.userfaultfd)
+            self.userfaultfd = -1
+
+    def distrust(self) -> None:
+        self.disarm()
+        self.trusted = False
+
+    def check_for_dma(self, pid: int) -> None:
+        """A device writes to pinned pages without leaving a mark. Call this between a sample and a copy."""
+        if not self.trusted:
+            return
+        before, self._bytes_read = self._bytes_read, _bytes_read_from_devices(pid)
+        if procfs.status(pid).number("VmPin") or (before != self._bytes_read and _has_direct_io(pid)):
+            self.distrust()
+
+    def sample(self, pid: int, maps: list[procfs.Mapping], *, restart: bool, loaded: bool = False) -> int:
+        """Tells the firmware which pages exist and which were written; returns how many were written again.
+
+        With `restart`, the next sample counts from this one. With soft-dirty bits the process must then be
+        frozen. With `loaded`, the pages are those that the firmware has just delivered.
+        """
+        soft = self.trusted and method() == Method.SOFT_DIRTY
+        ranges = [
+            Range(m.start, m.end, m.inode != 0, soft and not m.name.startswith(_HUGETLB_NAME))
+            for m in maps
+            if not m.shared and regions.is_the_programs(m)
+        ]
+        try:
+            with Pagemap(pid) as pages:
+                if self.userfaultfd >= 0:
+                    ranges = self._watched(pages, ranges, maps, restart, loaded)
+                pages.scan(ranges, _PAGES, _GUARDS, protect=restart, soft=soft)
+            if soft and restart:
+                procfs.write(pid, "clear_refs", _CLEAR_SOFT_DIRTY)
+            return 0 if loaded else self._firmware.sample(self._space, _PAGES.packed())
+        except BaseException:
+            # Marks may have been taken from the kernel and not passed on.
+            self._firmware.remove_pages(self._space, 0, arch.USER_END)
+            raise
+
+    @property
+    def guards(self) -> list[tuple[int, int]]:
+        """The guard pages that the last sample of any process came across."""
+        return list(_GUARDS)
+
+    def _watched(
+        self, pages: Pagemap, ranges: list[Range], maps: list[procfs.Mapping], register: bool, loaded: bool
+    ) -> list[Range]:
+        """Marks as tracked the ranges that are registered. mmap and mremap make ranges that are not."""
+        hugetlb = {mapping.start for mapping in maps if mapping.name.startswith(_HUGETLB_NAME)}
+        register &= len(maps) < _MOST_REGIONS
+        watched = []
+        for each, unregistered in zip(ranges, pages.unregistered(ranges), strict=True):
+            tracked = not unregistered
+            if (
+                unregistered
+                and register
+                and each.start not in hugetlb
+                and self._is_worth_watching(pages, each)
+            ):
+                tracked = self.register(each.start, each.end)
+                if tracked and not loaded:
+                    self._firmware.remove_pages(self._space, each.start, each.end)
+            watched.append(Range(each.start, each.end, each.file, tracked))
+        return watched
+
+    @staticmethod
+    def _is_worth_watching(pages: Pagemap, each: Range) -> bool:
+        """The kernel maps a watched file one page to a fault, so a file with no copied page is left alone."""
+        if each.file:
+            pages.scan([each], _PAGES, _GUARDS, protect=False, soft=False)
+        return not each.file or bool(_PAGES.packed())
+
+    def register(self, start: int, end: int) -> bool:
+        try:
+            pagemap.register(self.userfaultfd, start, end)
+        except OSError:
+            return False
+        return True
+
+
+def _bytes_read_from_devices(pid: int) -> int:
+    try:
+        return procfs.Fields(procfs.read(pid, "io")).number("read_bytes")
+    except FileNotFoundError:  # A kernel that does not count; then the descriptors are looked at each time.
+        return int.from_bytes(os.urandom(8), "little")
