@@ -20,6 +20,7 @@ SIGACTION = struct.Struct("<4Q")
 _NUMBERS = {
     "rt_sigqueueinfo": 129,
     "prctl": 157,
+    "timerfd_create": 283,
     "signalfd4": 289,
     "kcmp": 312,
     "userfaultfd": 323,

@@ -38,8 +38,13 @@ def set_modes(fd: int, new: Modes) -> None:
     fcntl.ioctl(fd, _SET_MODES, _MODES.pack(*new))
 
 
-def has_locked_modes(fd: int) -> bool:
-    return any(fcntl.ioctl(fd, termios.TIOCGLCKTRMIOS, bytes(_MODES.size)))
+def locked_modes(fd: int) -> bytes:
+    """A mask of the modes that cannot be changed; empty if there are none."""
+    return fcntl.ioctl(fd, termios.TIOCGLCKTRMIOS, bytes(_MODES.size)).rstrip(b"\0")
+
+
+def lock_modes(fd: int, mask: bytes) -> None:
+    fcntl.ioctl(fd, termios.TIOCSLCKTRMIOS, mask.ljust(_MODES.size, b"\0"))
 
 
 def ask(fd: int, request: int) -> int:
@@ -54,8 +59,8 @@ def open_master() -> int:
     return os.open("/dev/ptmx", os.O_RDWR | os.O_NOCTTY | os.O_NONBLOCK)
 
 
-def open_slave(master: int, access: int = os.O_RDWR) -> int:
-    return fcntl.ioctl(master, _OPEN_PEER, access | os.O_NOCTTY | os.O_NONBLOCK | os.O_CLOEXEC)
+def open_slave(master: int, flags: int = os.O_RDWR) -> int:
+    return fcntl.ioctl(master, _OPEN_PEER, flags | os.O_NOCTTY | os.O_NONBLOCK | os.O_CLOEXEC)
 
 
 def slave_index(device: int) -> int | None:

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import os
+import re
 import stat
 from contextlib import suppress
 
-from wpp_user.linux import tty
+from wpp_user.linux import procfs, tty
 
 STREAMS = (0, 1, 2)
 TERMINAL = 3  # The controlling terminal counts as a fourth. Without one, /dev/null stands in.
 NAMES = ("standard input", "standard output", "standard error", "terminal")
+_LOWEST_LEAK = 10  # A shell script redirects 0 to 9.
 
 
 def fill_closed_streams() -> None:
@@ -28,17 +30,33 @@ def _has_peer(found: os.stat_result) -> bool:
     return stat.S_ISFIFO(found.st_mode) or stat.S_ISSOCK(found.st_mode)
 
 
-def _other_pipes() -> set[tuple[int, int]]:
-    pipes = set()
-    for fd in map(int, os.listdir("/proc/self/fd")):
-        with suppress(OSError):
-            if (
-                fd not in STREAMS
-                and os.get_inheritable(fd)
-                and stat.S_ISFIFO((found := os.fstat(fd)).st_mode)
-            ):
-                pipes.add(inode(found))
-    return pipes
+class Extras:
+    """The pipes and ptys beyond the streams that the job inherits.
+
+    Terminals, editors and CI runners leak some into every shell. Those must not block a save, and come
+    back as closed by their peer. One with a low number, or whose path the job is told, is meant for it.
+    """
+
+    def __init__(self) -> None:
+        self.meant_pipes: set[tuple[int, int]] = set()
+        self.leaked_pipes: dict[tuple[int, int], set[int]] = {}  # With their numbers.
+        self.leaked_ptys: set[int] = set()  # The N of /dev/pts/N.
+        told = procfs.read("self", "cmdline") + b"\0".join(os.environb.values())
+        named = set(map(int, re.findall(rb"/fd/(\d{1,9})", told)))
+        for fd in set(map(int, os.listdir("/proc/self/fd"))).difference(STREAMS):
+            with suppress(OSError):
+                if os.get_inheritable(fd):
+                    self._note(fd, leaked=fd >= _LOWEST_LEAK and fd not in named)
+
+    def _note(self, fd: int, *, leaked: bool) -> None:
+        found = os.fstat(fd)
+        if stat.S_ISFIFO(found.st_mode) and leaked:
+            self.leaked_pipes.setdefault(inode(found), set()).add(fd)
+        elif stat.S_ISFIFO(found.st_mode):
+            self.meant_pipes.add(inode(found))
+        elif leaked and os.isatty(fd) and (index := tty.slave_index(tty.ask(fd, tty.GET_DEVICE))) is not None:
+            self.leaked_ptys.add(index)
+            os.dup(fd)  # Keeps the number from going to a pty of the job's own.
 
 
 def _open_terminal() -> int:
@@ -52,7 +70,7 @@ class Streams:
     """Remembers this process's standard streams, so that the job's copies can be recognised."""
 
     def __init__(self) -> None:
-        self.other_pipes = _other_pipes()  # That the job inherits, such as those of an outer make.
+        self.extras = Extras()
         self.copies: dict[int, int] = {}
         self.stats: dict[int, os.stat_result] = {}
         self.terminals: dict[int, int] = {}  # The device of each stream that is one.

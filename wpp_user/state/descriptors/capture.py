@@ -42,7 +42,7 @@ def capture(saving: Saving) -> Descriptors:
                     savers[kind].capture(found),
                     found.flags & ~os.O_CLOEXEC,
                     owners.capture(saving, found),
-                    locks.capture(saving, found) if found.stream is None else [],
+                    locks.capture(saving, found),
                 )
     for saver in savers.values():
         saver.finish()

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import errno
+import fcntl
 import os
 import stat
 from contextlib import suppress
 from functools import partial
 
+from wpp_user.state.context import Restoring
 from wpp_user.state.descriptors.kind import Found, Kind, Record, Restorer, Saver
-from wpp_user.state.streams import NAMES
+from wpp_user.state.streams import NAMES, inode
 
 
 class Stream(Record, tag="stream"):
@@ -43,20 +45,28 @@ class StreamSaver(Saver[Stream]):
 class StreamRestorer(Restorer[Stream]):
     sets_own_flags = True
 
+    def __init__(self, restoring: Restoring, records: dict[int, Stream]) -> None:
+        super().__init__(restoring, records)
+        self._reopened: dict[tuple[int, ...], int] = {}
+
     def recreate(self, id: int) -> int:
         record, streams = self.records[id], self.restoring.job.streams
-        copy = streams.copies[record.stream]
-        if os.get_blocking(copy) == record.blocking:
-            return os.dup(copy)
-        if streams.is_channel(record.stream):
-            # A description of its own spares the other streams, and the shell, the change.
-            with suppress(OSError):
-                access = os.O_RDWR if os.isatty(copy) else os.O_WRONLY if record.stream else os.O_RDONLY
-                fd = os.open(f"/proc/self/fd/{copy}", access | os.O_NONBLOCK | os.O_NOCTTY)
-                os.set_blocking(fd, record.blocking)
-                return fd
-        os.set_blocking(copy, record.blocking)
-        return os.dup(copy)
+        fd = streams.copies[record.stream]
+        if os.get_blocking(fd) != record.blocking:
+            if streams.is_channel(record.stream):
+                # A description of the job's own spares the other streams, and the shell, the change.
+                with suppress(OSError):
+                    fd = self._reopen(fd, record.blocking)
+            os.set_blocking(fd, record.blocking)
+        return os.dup(fd)
+
+    def _reopen(self, fd: int, blocking: bool) -> int:
+        access = fcntl.fcntl(fd, fcntl.F_GETFL) & os.O_ACCMODE
+        key = (*inode(os.fstat(fd)), access, blocking)
+        if key not in self._reopened:
+            again = os.open(f"/proc/self/fd/{fd}", access | os.O_NONBLOCK | os.O_NOCTTY)
+            self._reopened[key] = self.restoring.closing(again)
+        return self._reopened[key]
 
 
 KIND = Kind(Stream, StreamSaver, StreamRestorer)

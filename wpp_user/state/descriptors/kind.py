@@ -18,6 +18,9 @@ from wpp_user.errors import Unsupported
 from wpp_user.linux import procfs
 from wpp_user.state.context import Blank, Job, Process, Restoring, Saving
 
+# What F_SETFL changes, apart from O_ASYNC.
+STATUS_FLAGS = os.O_APPEND | os.O_NONBLOCK | os.O_DIRECT | os.O_NOATIME
+
 
 class Record(msgspec.Struct, tag_field="kind", omit_defaults=True):
     """The saved state of one description. A subclass names its `tag`, which is part of the store format."""
@@ -66,6 +69,11 @@ class Found:
     @cached_property
     def flags(self) -> int:
         return self.info.number("flags", 8)
+
+    @property
+    def open_flags(self) -> int:
+        """Those that only open() can set."""
+        return self.flags & ~(STATUS_FLAGS | os.O_ASYNC | os.O_CLOEXEC | os.O_NOFOLLOW)
 
     @cached_property
     def fd(self) -> int:

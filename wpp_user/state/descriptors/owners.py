@@ -10,7 +10,7 @@ from contextlib import suppress
 import msgspec
 
 from wpp_user.linux import procfs
-from wpp_user.state.context import Restoring, Saving
+from wpp_user.state.context import Job, Restoring, Saving
 from wpp_user.state.descriptors.kind import Found
 
 _SETOWN_EX, _GETOWN_EX = 15, 16
@@ -41,14 +41,19 @@ def outer_group(restoring: Restoring, group: int) -> int | None:
     return next((ids[0] for ids in known if ids[-1] == group), None)
 
 
-def inner_id(saving: Saving, outer: int) -> int | None:
+def inner_id(job: Job, outer: int) -> int | None:
     """What the job calls one of its threads, processes or zombies; None for a stranger."""
-    members = {process.pid for process in saving.processes}
     with suppress(*procfs.GONE):
-        status = procfs.status(outer)
-        if status.number("Tgid") in members or status.number("PPid") in (*members, saving.job.init):
-            return status.numbers("NSpid")[-1]
+        ancestor = outer
+        while ancestor not in (job.init, 0):
+            ancestor = procfs.status(ancestor).number("PPid")
+        if ancestor:
+            return procfs.status(outer).numbers("NSpid")[-1]
     return None
+
+
+def outer_id(restoring: Restoring, inner: int) -> int:
+    return restoring.init.pid if inner == restoring.init.inner else restoring.outer_ids[inner]
 
 
 def capture(saving: Saving, found: Found) -> Owner | None:
@@ -58,11 +63,11 @@ def capture(saving: Saving, found: Found) -> Owner | None:
     signal = fcntl.fcntl(found.fd, fcntl.F_GETSIG)
     if not outer:
         return Owner(signal=signal) if signal else None
-    return Owner(kind, (inner_group if kind == _GROUP else inner_id)(saving, outer), signal)
+    return Owner(kind, inner_group(saving, outer) if kind == _GROUP else inner_id(saving.job, outer), signal)
 
 
 def restore(restoring: Restoring, fd: int, owner: Owner) -> None:
     fcntl.fcntl(fd, fcntl.F_SETSIG, owner.signal)
     if owner.id is not None:
-        outer = outer_group(restoring, owner.id) if owner.type == _GROUP else restoring.outer_ids[owner.id]
+        outer = outer_group(restoring, owner.id) if owner.type == _GROUP else outer_id(restoring, owner.id)
         fcntl.fcntl(fd, _SETOWN_EX, _OWNER.pack(owner.type, outer or 0))

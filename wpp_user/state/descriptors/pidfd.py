@@ -9,11 +9,11 @@ import struct
 from collections.abc import Iterable
 from contextlib import suppress
 
-from wpp_user.linux import procfs, syscalls
+from wpp_user.linux import syscalls
 from wpp_user.linux.remote import Remote
 from wpp_user.state.context import Job, Restoring
 from wpp_user.state.descriptors.kind import Found, Kind, Record, Restorer, Saver
-from wpp_user.state.descriptors.owners import inner_id
+from wpp_user.state.descriptors.owners import inner_id, outer_id
 
 _OF_THREAD = os.O_EXCL
 _GET_INFO, _INFO_EXIT = 0xC040FF0B, 8
@@ -30,12 +30,6 @@ class Pidfd(Record, tag="pidfd"):
         return f"pidfd of {f'PID {self.pid}' if self.pid else 'a process that has ended'}"
 
 
-def _is_of_job(job: Job, pid: int) -> bool:
-    while pid not in (job.init, 0):
-        pid = procfs.status(pid).number("PPid")
-    return pid != 0
-
-
 class PidfdSaver(Saver[Pidfd]):
     @staticmethod
     def claims(found: Found) -> bool:
@@ -45,12 +39,12 @@ class PidfdSaver(Saver[Pidfd]):
     def blockers(job: Job, found: list[Found]) -> Iterable[str]:
         for one in found:
             pid = one.info.number("Pid")
-            if pid >= 0 and not _is_of_job(job, pid):
+            if pid >= 0 and not inner_id(job, pid) and one.read_info().number("Pid") >= 0:
                 yield one.complaint("a pidfd of a process outside the job")
 
     def capture(self, found: Found) -> Pidfd:
         pid, of_thread = found.info.number("Pid"), bool(found.flags & _OF_THREAD)
-        if pid > 0 and (inner := inner_id(self.saving, pid)):
+        if pid > 0 and (inner := inner_id(self.saving.job, pid)):
             return Pidfd(inner, of_thread)
         status = 0
         with suppress(OSError):  # Before Linux 6.15.
@@ -64,11 +58,9 @@ class PidfdRestorer(Restorer[Pidfd]):
         self._made: dict[int, int] = {}
 
     def recreate(self, id: int) -> int:
-        record, init = self.records[id], self.restoring.init
+        record = self.records[id]
         if record.pid:
-            return _open(
-                init.pid if record.pid == init.inner else self.restoring.outer_ids[record.pid], record
-            )
+            return _open(outer_id(self.restoring, record.pid), record)
         if id not in self._made:
             self._make_dead(record)
         return self._made.pop(id)

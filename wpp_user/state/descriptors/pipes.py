@@ -16,7 +16,7 @@ import msgspec
 from wpp_user.errors import RestoreFailed, Unsupported
 from wpp_user.linux import pipes
 from wpp_user.state.context import Job, Restoring, Saving
-from wpp_user.state.descriptors.kind import Found, Kind, Record, Restorer, Saver
+from wpp_user.state.descriptors.kind import Found, Holder, Kind, Record, Restorer, Saver
 from wpp_user.state.streams import inode
 from wpp_user.text import shown
 
@@ -31,14 +31,15 @@ class Contents(msgspec.Struct, omit_defaults=True):
 
 class PipeEnd(Record, tag="pipe"):
     pipe: int  # The ID of the pipe's first description, which has the contents.
-    access: int
+    flags: int  # For open().
     path: bytes = b""  # Of a FIFO.
     deleted: bool = False
     hung_up: bool = False
     contents: Contents | None = None
+    missed: bool = False  # It was leaked to the job, which has given it another number and so may use it.
 
     def describe(self) -> str:
-        end = ("read end", "write end", "both ends")[self.access]
+        end = ("read end", "write end", "both ends")[self.flags & os.O_ACCMODE]
         return f"{end} of {f'the FIFO {shown(self.path)}' if self.path else f'pipe {self.pipe}'}"
 
 
@@ -58,12 +59,18 @@ def _is_trigger(job: Job, found: Found) -> bool:
     return not is_nameless(found) and os.path.dirname(found.link) == os.path.realpath(job.store)
 
 
+def _leaked_numbers(job: Job, found: Found) -> set[int]:
+    extras, pipe = job.streams.extras, inode(found.stat)
+    return set() if pipe in extras.meant_pipes else extras.leaked_pipes.get(pipe, set())
+
+
 def _leads_outside(job: Job, ends: list[Found], has_other_end: Callable[[Found, int], bool]) -> Iterable[str]:
     first, access = ends[0], {found.flags & os.O_ACCMODE for found in ends}
     if access in ({os.O_RDONLY}, {os.O_WRONLY}):
-        outside = has_other_end(first, min(access)) and not _is_trigger(job, first)
+        excused = _leaked_numbers(job, first) or _is_trigger(job, first)
+        outside = not excused and has_other_end(first, min(access))
     else:
-        outside = inode(first.stat) in job.streams.other_pipes
+        outside = inode(first.stat) in job.streams.extras.meant_pipes
     if outside:
         what = "a pipe" if is_nameless(first) else f"the FIFO {shown(first.link)},"
         yield first.complaint(f"{what} shared with a process outside the job")
@@ -91,14 +98,22 @@ class PipeSaver(Saver[PipeEnd]):
         return stat.S_ISFIFO(found.stat.st_mode) and not found.flags & os.O_PATH
 
     @staticmethod
+    def blockers(job: Job, found: list[Found]) -> Iterable[str]:
+        for one in found:
+            if one.stat.st_nlink and _is_deleted(one):
+                yield one.complaint(f"the FIFO {shown(one.link)}, which lives on under another name")
+
+    @staticmethod
     def suspicions(job: Job, found: list[Found]) -> Iterable[str]:
         for ends in _by_pipe(found):
             yield from _leads_outside(job, ends, _has_other_end_by_path)
 
     def capture(self, found: Found) -> PipeEnd:
-        record = self._records[found] = PipeEnd(found.id, found.flags & os.O_ACCMODE)
-        if not is_nameless(found):
-            record.deleted = found.link.endswith(b" (deleted)") and not _is_at(found.link, found.stat)
+        record = self._records[found] = PipeEnd(found.id, found.open_flags)
+        if leaked := _leaked_numbers(self.saving.job, found):
+            record.missed = any(number not in leaked for _, number in found.holders)
+        elif not is_nameless(found):
+            record.deleted = _is_deleted(found)
             record.path = found.link.removesuffix(b" (deleted)") if record.deleted else found.link
             record.hung_up = pipes.has_hung_up(found.fd)
         return record
@@ -119,17 +134,20 @@ class PipeSaver(Saver[PipeEnd]):
         size = fcntl.fcntl(first.fd, fcntl.F_GETPIPE_SZ)
         contents = Contents(size, stat.S_IMODE(about.st_mode), about.st_uid, about.st_gid)
         if pipes.unread(first.fd) and not _is_trigger(self.saving.job, first):
-            with ExitStack() as scope:
-                readers = [found.fd for found in ends if found.flags & os.O_ACCMODE != os.O_WRONLY]
-                readers = readers or [scope.enter_context(pipes.opened(first.proc_path, os.O_RDONLY))]
-                contents.pieces = pipes.peek(readers[0])
+            if readers := [found for found in ends if found.flags & os.O_ACCMODE != os.O_WRONLY]:
+                contents.pieces = pipes.peek(readers[0].fd)
+            elif not pipes.has_reader(first.fd):
+                with pipes.opened(first.proc_path, os.O_RDONLY) as reader:
+                    contents.pieces = pipes.peek(reader)
         return contents
 
 
-def _is_at(path: bytes, about: os.stat_result) -> bool:
+def _is_deleted(found: Found) -> bool:
+    if not found.link.endswith(b" (deleted)"):
+        return False
     with suppress(OSError):
-        return os.path.samestat(os.lstat(path), about)
-    return False
+        return not os.path.samestat(os.lstat(found.link), found.stat)
+    return True
 
 
 class PipeRestorer(Restorer[PipeEnd]):
@@ -158,6 +176,11 @@ class PipeRestorer(Restorer[PipeEnd]):
                 raise RestoreFailed(f"cannot make {what} again: {error.strerror}{hint}") from None
         return self._made.pop(id)
 
+    def finish(self, id: int, holders: list[Holder]) -> None:
+        if self.records[id].missed and holders:
+            process, number = holders[0]
+            self.restoring.job.warn(f"descriptor {number} of {process} was a pipe to the outside, now closed")
+
     def _make(self, first: PipeEnd) -> None:
         """Opens every description while a reader and a writer are there, so that no open fails or waits."""
         assert first.contents
@@ -174,16 +197,13 @@ class PipeRestorer(Restorer[PipeEnd]):
             ids = self._ends[first.pipe]
             # A FIFO's reader sees a hang-up only if it was there with a writer.
             for id in (id for id in ids if self.records[id].hung_up):
-                self._made[id] = again(os.O_RDONLY | os.O_NONBLOCK)
+                self._made[id] = again(self.records[id].flags | os.O_NONBLOCK)
             self._fill(reader, first)
             for id in (id for id in ids if id not in self._made):
-                record = self.records[id]
-                if record.access in unused:
-                    self._made[id] = os.dup(unused.pop(record.access))
-                elif record.path and not record.deleted:
-                    self._made[id] = os.open(record.path, record.access | os.O_NONBLOCK)
-                else:
-                    self._made[id] = again(record.access | os.O_NONBLOCK)
+                flags = self.records[id].flags
+                self._made[id] = (
+                    os.dup(unused.pop(flags)) if flags in unused else again(flags | os.O_NONBLOCK)
+                )
 
     def _fill(self, reader: int, first: PipeEnd) -> None:
         assert first.contents

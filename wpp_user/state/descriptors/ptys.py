@@ -28,7 +28,8 @@ class Pty(msgspec.Struct, omit_defaults=True):
     size: bytes  # struct winsize
     permissions: tuple[int, int, int]  # The slave's mode, user and group.
     queues: tty_queues.Queues | None = None  # None if the slave has never been opened.
-    locked: bool = False
+    locked: bool = False  # Until unlockpt().
+    locked_modes: bytes = b""
     exclusive: bool = False
     packet_mode: bool = False
     session: int = 0  # That it controls.
@@ -38,7 +39,7 @@ class Pty(msgspec.Struct, omit_defaults=True):
 
 class PtyEnd(Record, tag="pty"):
     index: int | None = None  # The N of /dev/pts/N; None if it has been hung up.
-    access: int = os.O_RDWR
+    flags: int = os.O_RDWR  # For open().
     pty: Pty | None = None  # Only the master has it.
 
     def describe(self) -> str:
@@ -69,7 +70,11 @@ class PtySaver(Saver[PtyEnd]):
 
     @staticmethod
     def suspicions(job: Job, found: list[Found]) -> Iterable[str]:
-        known = {None, *(one.info.number("tty-index") for one in found if _is_master(one))}
+        known = {
+            None,
+            *job.streams.extras.leaked_ptys,
+            *(one.info.number("tty-index") for one in found if _is_master(one)),
+        }
         return [
             _foreign(one)
             for one in found
@@ -77,17 +82,19 @@ class PtySaver(Saver[PtyEnd]):
         ]
 
     def capture(self, found: Found) -> PtyEnd:
-        record = PtyEnd(access=found.flags & os.O_ACCMODE)
-        if _is_master(found):
-            record.index = tty.ask(found.fd, tty.GET_INDEX)
-            if record.index in self._masters:
-                raise found.refuse("a pty of a second devpts file system")
-            self._masters[record.index] = found, record
-        elif not tty.has_hung_up(found.fd):
-            record.index = tty.slave_index(tty.ask(found.fd, tty.GET_DEVICE))
-            if record.index is None:
-                raise Unsupported(_foreign(found))
-            self._slaves.setdefault(record.index, []).append(found)
+        record = PtyEnd(flags=found.open_flags)
+        if tty.has_hung_up(found.fd):
+            return record
+        index = tty.slave_index(tty.ask(found.fd, tty.GET_DEVICE))
+        if index is None:
+            raise Unsupported(_foreign(found))
+        if index in self.saving.job.streams.extras.leaked_ptys:
+            return record
+        if not _is_master(found):
+            self._slaves.setdefault(index, []).append(found)
+        elif self._masters.setdefault(index, (found, record))[0] is not found:
+            raise found.refuse("a pty of a second devpts file system")
+        record.index = index
         return record
 
     def finish(self) -> None:
@@ -98,15 +105,21 @@ class PtySaver(Saver[PtyEnd]):
 
     def _pty(self, master: Found, index: int) -> Pty:
         fd, about = master.fd, os.stat(f"/dev/pts/{index}")
-        if tty.ask(fd, termios.TIOCGETD) or tty.has_locked_modes(fd):
-            raise master.refuse("a pty with locked modes or a special line discipline")
+        if tty.ask(fd, termios.TIOCGETD):
+            raise master.refuse("a pty with a special line discipline")
+        if master.flags & os.O_ACCMODE != os.O_RDWR:
+            raise master.refuse("the master of a pty, opened for one direction only")
         if pipes.readiness(fd) & select.POLLPRI:
             raise master.refuse("a pty in packet mode with a status that the program has not read yet")
         size = fcntl.ioctl(fd, termios.TIOCGWINSZ, bytes(8))
         pty = Pty(tty.modes(fd), size, (stat.S_IMODE(about.st_mode), about.st_uid, about.st_gid))
         pty.locked, pty.packet_mode = bool(tty.ask(fd, tty.GET_LOCK)), bool(tty.ask(fd, tty.GET_PACKET_MODE))
         self._add_session(pty, master)
+        pty.locked_modes = tty.locked_modes(fd)
         with ExitStack() as scope:
+            if pty.locked_modes:
+                tty.lock_modes(fd, b"")
+                scope.callback(tty.lock_modes, fd, pty.locked_modes)
             slave = self._slave(master, index, pty, scope)
             if slave is not None:
                 pty.exclusive = bool(tty.ask(slave, tty.GET_EXCLUSIVE))
@@ -199,9 +212,9 @@ class PtyRestorer(Restorer[PtyEnd]):
             with ExitStack() as scope:
                 scope.callback(os.close, master := tty.open_master())
                 tty.tell(master, tty.SET_LOCK, False)
-                return tty.open_slave(master, record.access)
+                return tty.open_slave(master, record.flags)
         master = self._master(record.index)
-        return os.dup(master) if record.pty else tty.open_slave(master, record.access)
+        return os.dup(master) if record.pty else tty.open_slave(master, record.flags)
 
     def finish(self, id: int, holders: list[Holder]) -> None:
         index, pty, processes = self.records[id].index, self.records[id].pty, self.restoring.processes
@@ -223,6 +236,8 @@ class PtyRestorer(Restorer[PtyEnd]):
         with suppress(PermissionError):
             os.chown(path, uid, gid)
         os.chmod(path, mode)
+        if pty.locked_modes:
+            tty.lock_modes(master, pty.locked_modes)
         tty.tell(master, tty.SET_LOCK, pty.locked)
         tty.tell(master, termios.TIOCPKT, pty.packet_mode)
 

@@ -11,13 +11,12 @@ from typing import Any
 
 from wpp_user.state.context import Blank, Restoring
 from wpp_user.state.descriptors import locks, owners
-from wpp_user.state.descriptors.kind import Holder, Restorer
+from wpp_user.state.descriptors.kind import STATUS_FLAGS, Holder, Restorer
 from wpp_user.state.descriptors.kinds import KINDS
 from wpp_user.state.descriptors.lookup import Opener
 from wpp_user.state.descriptors.table import Descriptor, Descriptors
 from wpp_user.state.descriptors.terminal import Terminal
 
-_SETTABLE = os.O_APPEND | os.O_NONBLOCK | os.O_DIRECT | os.O_NOATIME
 # For the carrier, and for what kinds and the supervisor hold meanwhile.
 _SPARE_NUMBERS = 8
 
@@ -107,8 +106,8 @@ class Placement:
         if description.flags & os.O_PATH:
             return
         flags = fcntl.fcntl(fd, fcntl.F_GETFL)
-        if not restorer.sets_own_flags and (flags ^ description.flags) & _SETTABLE:
-            flags = flags & ~_SETTABLE | description.flags & _SETTABLE
+        if not restorer.sets_own_flags and (flags ^ description.flags) & STATUS_FLAGS:
+            flags = flags & ~STATUS_FLAGS | description.flags & STATUS_FLAGS
             fcntl.fcntl(fd, fcntl.F_SETFL, flags)
         if description.owner:
             owners.restore(self._restoring, fd, description.owner)
