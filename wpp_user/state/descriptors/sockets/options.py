@@ -71,6 +71,8 @@ def capture(found: Found, sock: Socket, ignoring: tuple[str, ...] = ("SO_INCOMIN
         raise found.refuse(names.UNSAVABLE[name])
     if "IP_TOS" in options:  # Setting that changes this.
         options["SO_PRIORITY"] = read(sock, "SO_PRIORITY")
+    for name in _locked_buffers(options):  # A program may have chosen just the usual size.
+        options[name] = read(sock, name)
     owner = found.stat.st_uid, found.stat.st_gid
     return Setup(
         sock.family,
@@ -80,6 +82,16 @@ def capture(found: Found, sock: Socket, ignoring: tuple[str, ...] = ("SO_INCOMIN
         _filter(found, sock) if attached_memory(sock) else b"",
         None if owner == (os.geteuid(), os.getegid()) else owner,
     )
+
+
+def _locked_buffers(options: dict[str, bytes]) -> list[str]:
+    return [name for bit, name in enumerate(FORCED) if options.get("SO_BUF_LOCK", OFF)[0] >> bit & 1]
+
+
+def forget_tuned_buffers(setup: Setup) -> None:
+    """Drops the sizes that the kernel has chosen."""
+    for name in FORCED.keys() - _locked_buffers(setup.options):
+        setup.options.pop(name, None)
 
 
 def _filter(found: Found, sock: Socket) -> bytes:

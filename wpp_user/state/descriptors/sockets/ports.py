@@ -83,6 +83,7 @@ def obstacle(setup: Setup, address: Address | None, verb: str) -> str | None:
     """Why such a socket could not be made, or be bound there."""
     try:
         with options.create(setup) as trial:
+            options.apply(trial, setup)
             try:
                 if address:
                     _bind(trial, address)

@@ -30,7 +30,8 @@ from wpp_user.state.descriptors.sockets.options import Setup
 _FIN_QUEUED = (FIN_WAIT1, CLOSING, LAST_ACK)
 _SENDING_SHUT = (*_FIN_QUEUED, FIN_WAIT2)
 _FIN_RECEIVED = (CLOSE_WAIT, CLOSING, LAST_ACK)
-_TUNED = ("SO_INCOMING_CPU", "TCP_MAXSEG", "TCP_WINDOW_CLAMP")
+# On a connection these are the kernel's choice, or have done their work.
+_TUNED = ("SO_INCOMING_CPU", "TCP_MAXSEG", "TCP_WINDOW_CLAMP", "TCP_FASTOPEN_CONNECT")
 _SO_PEERNAME = 28
 _INFO = struct.Struct("B23xII36xI48xQ16xI")
 
@@ -131,7 +132,7 @@ class TcpSaver(Saver[Tcp]):
 
     def finish(self) -> None:
         by_address = {(end.record.local.plain, end.peer.plain): end for end in self._ends}
-        inside, outside = [], []
+        inside = []
         for end in self._ends:
             other = by_address.get((end.peer.plain, end.record.local.plain))
             if other and SYN_SENT not in (end.info.state, other.info.state):
@@ -140,7 +141,6 @@ class TcpSaver(Saver[Tcp]):
                 _capture_own(end, "waiting")
             else:
                 _capture_outside(end)
-                outside.append(end)
         # Receiving changes a socket's state and buffers, so those of both ends are noted first.
         for end, other in inside:
             _capture_own(end, "connected")
@@ -148,7 +148,7 @@ class TcpSaver(Saver[Tcp]):
             end.record.receiving_shut &= other.info.state not in _SENDING_SHUT
         for end, other in inside:
             _capture_stream(other, end)
-        self.saving.before_kill.append(lambda: self._free_ports(outside))
+        self.saving.before_kill.append(self._free_ports)
 
     def _is_waiting(self, end: _End) -> bool:
         listeners = [one for one in self._listeners[end.peer.port] if one.local.overlaps(end.peer)]
@@ -168,17 +168,12 @@ class TcpSaver(Saver[Tcp]):
         listener.strangers = max(listener.strangers - 1, 0)
         return True
 
-    def _free_ports(self, outside: list[_End]) -> None:
+    def _free_ports(self) -> None:
         """Keeps what the kernel remembers of the job's connections out of the way of a restore."""
         for end in self._ends:
             if end.record.state in ("connected", "waiting"):
                 ports.reset_on_close(end.sock)
-        # These are closed in good order, so that their peers get all that the job has sent.
-        for end in outside:
-            if any(
-                "SO_REUSEADDR" not in one.setup.options
-                for one in self._listeners.get(end.record.local.port, ())
-            ):
+            else:  # It is closed in good order, so that its peer gets all that the job has sent.
                 end.sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
 
 
@@ -213,10 +208,7 @@ def _capture_own(end: _End, state: State) -> None:
     chosen = record.setup.options
     if "SO_ZEROCOPY" in chosen or ready & select.POLLERR:
         raise end.found.refuse("a TCP connection that uses MSG_ZEROCOPY or has a queue of errors")
-    locks = chosen.get("SO_BUF_LOCK", b"\0")[0]
-    for name, lock in (("SO_SNDBUF", 1), ("SO_RCVBUF", 2)):
-        if not locks & lock:
-            chosen.pop(name, None)
+    options.forget_tuned_buffers(record.setup)
 
 
 def _capture_stream(sender: _End, receiver: _End) -> None:

@@ -56,13 +56,11 @@ def _room(sock: Socket) -> Iterator[None]:
         with changed(sock, socket.SOL_SOCKET, socket.SO_RCVLOWAT, options.LARGEST_BUFFER):
             pass
         if locks:
+            grown = options.read(sock, "SO_RCVBUF")
             with suppress(PermissionError):
-                sock.setsockopt(socket.SOL_SOCKET, options.FORCED["SO_RCVBUF"], _largest_backlog(sock))
+                sock.setsockopt(socket.SOL_SOCKET, options.FORCED["SO_RCVBUF"], options.LARGEST_BUFFER)
+                undo.callback(options.write, sock, "SO_RCVBUF", grown)
         yield
-
-
-def _largest_backlog(sock: Socket) -> int:
-    return min(sock.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF) + (32 << 20), options.LARGEST_BUFFER)
 
 
 def _acknowledge(receiver: Socket) -> None:

@@ -50,6 +50,7 @@ class Udp(Record, tag="udp"):
     queue: list[Datagram] = msgspec.field(default_factory=list)
     memberships: list[multicast.Membership] = msgspec.field(default_factory=list)
     shutdown: int = 0
+    lost: bool = False  # Datagrams or errors waited that could not be read.
 
     def describe(self) -> str:
         name = "raw IP" if self.setup.type == socket.SOCK_RAW else _UDP.get(self.setup.protocol, "ping")
@@ -71,23 +72,35 @@ class UdpSaver(Saver[Udp]):
         chosen, ready = record.setup.options, events(sock)
         if "SO_ZEROCOPY" in chosen:
             raise found.refuse("a datagram socket that uses MSG_ZEROCOPY")
-        if "UDP_CORK" in chosen and undelivered(sock):
-            raise found.refuse("a corked UDP socket with half a datagram")
         if options.attached_memory(sock):
             record.memberships = multicast.capture(sock)
         with suppress(OSError):
             record.peer = Address.of(sock.getpeername())
         record.shutdown = bool(ready & select.POLLRDHUP) + bool(ready & select.POLLHUP) * netlink.SEND_SHUT
         if sock.type == socket.SOCK_DGRAM and sock.proto in _UDP:
+            if undelivered(sock) and _is_composing(sock):
+                raise found.refuse("a corked UDP socket with half a datagram")
             _diagnose(found, sock, record)
             # A read would use up the error, and to lose datagrams is UDP's right.
             if ready & select.POLLIN and not ready & select.POLLERR:
-                record.queue = _queue(sock)
+                record.queue, ready = _queue(sock), 0
         elif not record.peer and _has_route(sock):
             raise found.refuse("a connected raw or ping socket")
+        record.lost = bool(ready & select.POLLERR or (ready & select.POLLIN and not record.shutdown))
         if sock.type == socket.SOCK_RAW:  # There the port is the protocol.
             record.local = msgspec.structs.replace(record.local, port=0)
         return record
+
+
+def _is_composing(sock: Socket) -> bool:
+    """Port 0 is refused, unless the nothing that is sent goes on the end of a datagram that is begun."""
+    try:
+        sock.sendto(
+            b"", SEND | socket.MSG_MORE, ("::1" if sock.family == socket.AF_INET6 else "127.0.0.1", 0)
+        )
+    except OSError:
+        return False
+    return True
 
 
 def _has_route(sock: Socket) -> bool:
@@ -112,7 +125,7 @@ def _diagnose(found: Found, sock: Socket, record: Udp) -> None:
 
 def _queue(sock: Socket) -> list[Datagram]:
     queue = []
-    with ExitStack() as undo:
+    with suppress(ConnectionError), ExitStack() as undo:  # An ICMP error may arrive meanwhile.
         for family in {socket.AF_INET, sock.family}:
             undo.enter_context(changed(sock, *_DESTINATION[socket.AddressFamily(family)], 1))
         for message in each_datagram(undo.enter_context(peeking(sock))):
@@ -188,10 +201,8 @@ class UdpRestorer(Restorer[Udp]):
     def _refill(self, sock: Socket, record: Udp) -> None:
         if record.queue:
             options.set_buffer(sock, "SO_RCVBUF", options.LARGEST_BUFFER)
-            if lost := sum(not _deliver(sock, datagram) for datagram in record.queue):
-                self._warn(
-                    f"{lost} datagrams that waited on {record.local} are lost, as they cannot be resent."
-                )
+        if sum(not _deliver(sock, datagram) for datagram in record.queue) or record.lost:
+            self._warn(f"datagrams that waited in the job's socket ({record.describe()}) are lost.")
 
 
 def _deliver(receiver: Socket, datagram: Datagram) -> bool:

@@ -93,8 +93,8 @@ class Locator:
                 os.close(fd)
             yield path
             return
-        for path in paths:
-            nearby = itertools.islice(_entries(os.path.dirname(path), relative), _MOST_SEARCHED)
+        for top in dict.fromkeys([*map(os.path.dirname, paths), *bases * relative]):
+            nearby = itertools.islice(_entries(top, relative), _MOST_SEARCHED)
             yield from (entry.path for entry in nearby if entry.inode() & 0xFFFFFFFF == inode)
         if relative:
             self._job.warn(

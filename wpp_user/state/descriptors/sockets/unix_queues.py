@@ -2,22 +2,26 @@
 
 from __future__ import annotations
 
+import errno
 import os
 import select
 import socket
 from collections.abc import Callable
 from contextlib import ExitStack
+from typing import Any
 
 import msgspec
 
+from wpp_native.process import ffi
 from wpp_user.state.context import Job, Saving
 from wpp_user.state.descriptors.kind import Found
 from wpp_user.state.descriptors.lookup import Table
 from wpp_user.state.descriptors.sockets.credentials import UCRED, Credentials, Witness
 from wpp_user.state.descriptors.sockets.datagrams import Peeked, each_datagram, peeking
-from wpp_user.state.descriptors.sockets.handle import Socket, changed, unread
+from wpp_user.state.descriptors.sockets.handle import PEEK, SO_PEEK_OFF, Socket, changed, unread
 
 _SCM_PIDFD = 4
+_SPARE = 1 << 16
 
 
 class Message(msgspec.Struct, omit_defaults=True):
@@ -69,7 +73,7 @@ def capture(saving: Saving, found: Found, sock: Socket, ready: int) -> list[Mess
             return peeked if peeked and _ucred(peeked) else None
 
         if stream:
-            parts = _parts_of_stream(found, peek, unread(sock))
+            parts = _parts_of_stream(found, sock, peek)
         else:
             parts = list(each_datagram(peek))
             _mind_empty_datagrams(saving.job, found, [part.data for part in parts])
@@ -89,23 +93,33 @@ def _message(saving: Saving, found: Found, peeked: Peeked, type: int) -> Message
     return message
 
 
-def _parts_of_stream(found: Found, peek: Callable[[int, int], Peeked | None], total: int) -> list[Peeked]:
-    parts, offset = [], 0
+def _parts_of_stream(found: Found, sock: Socket, peek: Callable[[int, int], Peeked | None]) -> list[Peeked]:
+    parts, offset, total = [], 0, unread(sock)
     while offset < total:
-        if not (part := peek(offset, total - offset)) or not part.data:
+        # A peek that fills its buffer would still bring the descriptors of later writes.
+        if not (part := peek(offset, total - offset + _SPARE)) or not part.data:
             raise found.refuse("a Unix socket with out-of-band data")
-        # A read runs on into the first write that carries descriptors. Where did that write begin?
-        low, high = 0, len(part.data) - 1
-        while _fds(part) and low < high:
-            middle = (low + high) // 2
-            probe = peek(offset + middle, 1)
-            low, high = (low, middle) if probe and _fds(probe) else (middle + 1, high)
-        if low:
+        if start := _start_of_last_write(sock, offset, len(part.data)) if _fds(part) else 0:
             plain = [item for item in part.control if item[1] != socket.SCM_RIGHTS]
-            parts.append(part._replace(data=part.data[:low], control=plain))
-        parts.append(part._replace(data=part.data[low:]))
+            parts.append(part._replace(data=part.data[:start], control=plain))
+        parts.append(part._replace(data=part.data[start:]))
         offset += len(part.data)
     return parts
+
+
+def _start_of_last_write(sock: Socket, offset: int, length: int) -> int:
+    """A read runs on into the first write that carries descriptors, and they belong to its first byte.
+
+    The kernel copies write by write. If the last byte cannot be stored, it counts only the writes before.
+    """
+    sock.setsockopt(socket.SOL_SOCKET, SO_PEEK_OFF, offset)
+    nowhere: Any = ffi.buffer(ffi.cast("char *", 1), 1)
+    try:
+        return sock.recvmsg_into([bytearray(length - 1), nowhere], 0, PEEK)[0]
+    except OSError as error:
+        if error.errno != errno.EFAULT:
+            raise
+        return 0
 
 
 def _mind_empty_datagrams(job: Job, found: Found, queue: list[bytes]) -> None:
