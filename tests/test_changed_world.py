@@ -157,7 +157,7 @@ def test_a_large_file_changed_in_place_cannot_be_rewound(job, way):
 @pytest.mark.parametrize(
     ("policy", "read", "left", "aside"),
     [
-        ("keep", ["new and more", "n", ""], [b"newaftermore", b"a", b"\0\0\0after"], []),
+        ("keep", ["new and more", "n", "old"], [b"newaftermore", b"a", b"oldafter"], []),
         ("rewind", ["old", "old", "old"], [b"oldafter", b"aft", b"oldafter"], [b"n", b"new and more"]),
     ],
 )
