@@ -117,7 +117,9 @@ def restore(restoring: Restoring, locks: list[Lock], holders: list[Holder]) -> N
             remote.queue("fcntl", number, command, span, what=what)
         else:
             what = f"take the lease on descriptor {number} of {process} again"
-            remote.queue("fcntl", number, fcntl.F_SETLEASE, access, what=what)
+            # While one lease on a file is being broken for good, no other can be taken, or would last.
+            doomed = lock.breaking_to == "nothing"
+            remote.queue("fcntl", number, fcntl.F_SETLEASE, access, may_fail=doomed, what=what)
             if lock.breaking_to:
                 # The job has had its signal, so the description has no owner while the lease is broken anew.
                 owner = remote.buffer(8)

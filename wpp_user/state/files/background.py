@@ -18,6 +18,7 @@ from wpp_user.state.files import sysv
 from wpp_user.state.files.census import Census, InodeKey, Seen
 from wpp_user.state.files.contents import LARGEST_DIGEST, MIB, Allowance, Library, is_summed
 from wpp_user.state.files.inodes import closing, identity, through, version, whole_pages
+from wpp_user.state.files.record import CHANGES
 
 _DIGESTED_A_ROUND = 4 * MIB
 # With very many files, the last answer stands until looking has cost no more than this share of a core.
@@ -120,6 +121,8 @@ class _Ahead:
         ready = known and entry.contents.settled
         if self._allowance.grants_copy(seen, found.st_size):
             missing = library.missing_pages(entry.contents)
+            # A large file that the job keeps rewriting would wear the disk for nothing.
+            ready &= not (entry.stale.space and seen.uses & CHANGES and found.st_size > MIB)
             if missing != 0 and ready and _pin(seen, found, self._copy):
                 missing = library.missing_pages(entry.contents)
             everything = min(whole_pages(found.st_size), whole_pages(found.st_blocks * 512)) // PAGE

@@ -6,6 +6,7 @@ import fcntl
 import os
 import stat
 import time
+from contextlib import suppress
 from functools import partial
 from typing import cast
 
@@ -35,6 +36,8 @@ class FileCapture:
         self._users = {process.pid: process.status.numbers("Uid")[3] for process in saving.processes}
         self._flushed: set[int] = set()
         self._latest_change = 0  # Of a file that only its timestamps will vouch for.
+        # The job is frozen, so it has made its last write.
+        saving.flushes.append(filesystems.DiskFlush(self._census.file_systems.disks.values()).wait)
 
     def mapped(self, process: Frozen, mapping: procfs.Mapping) -> int:
         """The ID of the mapping's file, or 0 if it counts as private anonymous memory."""
@@ -70,8 +73,6 @@ class FileCapture:
                 segments.complete(files[-1], seen)
         files += segments.unattached()
         self._saving.spaces.update(file.contents.space for file in files if file.contents.space)
-        if census.file_systems.disks:
-            self._saving.flushes.append(partial(filesystems.flush_disks, census.file_systems.disks.values()))
         census.let_go()
         self._wait_for_next_tick()
         return Files(files)
@@ -103,6 +104,8 @@ class FileCapture:
             file.born, file.contents = self._contents(seen, found)
         else:
             file.born = birth(seen.source)
+        if is_only_copy(seen):
+            file.attributes = _extended_attributes(seen.source)
         if stat.S_ISLNK(file.mode):
             file.target = os.readlink(b"", dir_fd=seen.descriptions[0].fd)
         if file.kind == "memfd":
@@ -171,6 +174,14 @@ class FileCapture:
         self._flushed.add(seen.device)
         self._saving.until_commit.callback(os.close, fd)
         self._saving.flushes.append(partial(filesystems.flush_file, fd, seen.link, first))
+
+
+def _extended_attributes(path: bytes) -> dict[bytes, bytes]:
+    """The user's own and the access lists. Labels and capabilities are the system's to give."""
+    with suppress(OSError):
+        names = (name for name in os.listxattr(path) if name.startswith(("user.", "system.posix_acl_")))
+        return {os.fsencode(name): os.getxattr(path, name) for name in names}
+    return {}
 
 
 def _parents(path: bytes, device: int) -> list[tuple[int, int, int]]:

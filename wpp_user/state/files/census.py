@@ -24,7 +24,11 @@ _ZERO = os.makedev(1, 5)
 _HUGE_ANONYMOUS = b"/anon_hugepage" + DELETED
 _MEMFD = b"/memfd:"
 _SEAL_FUTURE_WRITE = 0x10
-_RINGS = {b"/[aio]" + DELETED: "an asynchronous I/O ring", b"anon_inode:[io_uring]": "an io_uring"}
+_SPECIAL = {
+    b"/[aio]" + DELETED: "an asynchronous I/O ring",
+    b"/secretmem" + DELETED: "secret memory",
+    b"anon_inode:[io_uring]": "an io_uring",
+}
 
 _STATELESS = {
     os.makedev(1, minor): b"/dev/" + name
@@ -147,22 +151,19 @@ class Census:
         fd, link, named = self._handles.get(key, process, mapping)
         if link == _HUGE_ANONYMOUS and not mapping.shared:
             return None
-        what = _RINGS.get(link)
-        if fd >= 0 and not what:
-            found = os.fstat(fd)
-            if stat.S_ISCHR(found.st_mode) and found.st_rdev == _ZERO:
-                return None
-            magic = self.file_systems.magic(found.st_dev, through(fd))
-            if not stat.S_ISREG(found.st_mode) or magic in filesystems.MADE_UP:
-                what = f"the device {shown(link)}"
-            elif not (what := _unsupported(magic, link)):
-                return self._add(process, link, named, through(fd), found)
-        elif not what and link.startswith(b"/") and link.endswith(DELETED):
-            if not (what := {b"/secretmem": "secret memory"}.get(link.removesuffix(DELETED))):
-                return self._add_unreachable(process, mapping, link)
-        elif not what and link.startswith(b"/") and not link.startswith((b"/dev/", b"/sys/", b"/dmabuf:")):
+        if fd < 0 or link in _SPECIAL:
+            if link in _SPECIAL or not link.startswith(b"/") or _may_be_device(link):
+                raise Unsupported(f"{process} has mapped {_SPECIAL.get(link) or shown(link)}")
             return self._add_unreachable(process, mapping, link)
-        raise Unsupported(f"{process} has mapped {what or shown(link)}")
+        found = os.fstat(fd)
+        if stat.S_ISCHR(found.st_mode) and found.st_rdev == _ZERO:
+            return None
+        magic = self.file_systems.magic(found.st_dev, through(fd))
+        if not stat.S_ISREG(found.st_mode) or magic in filesystems.MADE_UP:
+            raise Unsupported(f"{process} has mapped the device {shown(link)}")
+        if what := _unsupported(magic, link):
+            raise Unsupported(f"{process} has mapped {what}")
+        return self._add(process, link, named, through(fd), found)
 
     def opened(self, found: Found) -> Seen:
         link, status = found.link, found.stat
@@ -217,8 +218,8 @@ class Census:
         """Once all uses are known: finds the name under which it can come back, or refuses it."""
         found = seen.stat
         if seen.kind == "kernel":
-            return self._check_made_up(seen)
-        if seen.named and os.path.basename(seen.link).startswith(b".nfs"):
+            self._check_made_up(seen)
+        elif seen.named and os.path.basename(seen.link).startswith(b".nfs"):
             seen.named = False  # NFS keeps a deleted file under such a name until it is closed.
         elif not seen.named and found and found.st_nlink and is_stateless(found):
             seen.link, seen.named = _STATELESS[found.st_rdev], True  # Opened outside a container.
@@ -228,9 +229,11 @@ class Census:
                 seen.link, seen.named = name, True
             elif needed and not (stat.S_ISDIR(found.st_mode) and seen.link.endswith(DELETED)):
                 raise seen.refuse("which still exists, but under a name that cannot be found")
-        if seen.kind == "deleted" and found and (stat.S_ISCHR(found.st_mode) or stat.S_ISBLK(found.st_mode)):
+        elif not found and seen.uses & record.STORES and not seen.link.endswith(DELETED):
+            raise seen.refuse("which cannot be reached by that name")
+        # Only root can make a device node.
+        if seen.kind == "deleted" and found and found.st_rdev and (os.geteuid() or not is_stateless(found)):
             raise seen.refuse("a deleted device node")
-        return None
 
     def _other_name(self, link: bytes, found: os.stat_result, far: bool) -> bytes | None:
         names, key = self.job.part(OtherNames), (identity(found), found.st_nlink, link, far)
@@ -246,7 +249,8 @@ class Census:
             if not seen.named and os.readlink(b"/proc/%d/ns/%s" % (self.job.init, name)) != seen.link:
                 raise seen.refuse("a namespace that the job is not in")
             return
-        path = seen.link
+        # The kernel forgets some names under /proc at once, and then calls them deleted.
+        path = seen.link = seen.link.removesuffix(DELETED)
         if seen.magic == filesystems.PROC and path.startswith(b"/proc/"):
             parts = path.split(b"/")[2:]
             if parts[0].isdigit():
@@ -268,6 +272,12 @@ class Census:
     def let_go(self) -> None:
         """Closes the handles of files that are no longer mapped."""
         self._handles.keep_only(set(self._by_mapping))
+
+
+def _may_be_device(link: bytes) -> bool:
+    """For a mapping of which only the name is known."""
+    memory = link.startswith(b"/dev/shm/") or link == b"/dev/zero" + DELETED
+    return link.startswith((b"/dev/", b"/sys/", b"/proc/", b"/dmabuf:")) and not memory
 
 
 def _unsupported(magic: int, link: bytes) -> str | None:

@@ -125,6 +125,10 @@ class Entry:
     idle_rounds: int = 0
     digested: tuple[int, int] = 0, 0  # How far the background has come, and with what result.
 
+    @property
+    def space(self) -> int:
+        return self.contents.space or self.stale.space
+
 
 class Library:
     """Remembers between saves what has been copied and summed."""
@@ -197,9 +201,11 @@ class Library:
             entry.idle_rounds += 1
             if entry.idle_rounds > _ROUNDS_REMEMBERED:
                 del self._entries[key]
+                if space := entry.space:
+                    self._firmware.drop_space(space)
 
     def spaces(self) -> set[int]:
-        return {entry.contents.space or entry.stale.space for entry in self._entries.values()} - {0}
+        return {entry.space for entry in self._entries.values()} - {0}
 
 
 def is_summed(contents: Contents) -> bool:

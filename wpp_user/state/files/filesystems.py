@@ -26,7 +26,7 @@ MADE_UP = {PROC, NAMESPACES, 0x62656572, 0x27E0EB, 0x63677270, 0x64626720, 0x747
 MADE_UP |= {0xF97CFF8C, 0x62656570, 0xDE5E81E4, 0xCAFE4A11, 0x1CD1, 0x42494E4D}
 UNSUPPORTED = {0x19800202: "a POSIX message queue", 0x5345434D: "secret memory", 0x444D4142: "a DMA buffer"}
 
-_LOCAL_WITHOUT_DEVICE = {b"overlay", b"zfs", b"ubifs", b"virtiofs"}
+_LOCAL_WITHOUT_DEVICE = {b"zfs", b"ubifs", b"virtiofs"}
 
 
 @cache
@@ -71,7 +71,9 @@ class FileSystems:
         for line in procfs.read("self", "mountinfo").split(b"\n")[:-1]:
             words = line.split(b" ")
             device = device_number(words[2], 10)
-            if words[-3] in local and words[5].startswith(b"rw") and device not in disks:
+            # Any other overlay is a container's, and its writes end up on a disk that is listed.
+            is_local = words[-3] in local or (words[-3], words[4]) == (b"overlay", b"/")
+            if is_local and words[5].startswith(b"rw") and device not in disks:
                 point = re.sub(rb"\\([0-7]{3})", lambda match: bytes([int(match[1], 8)]), words[4])
                 if os.access(point, os.R_OK) and _is_mount_of(point, device, words[-3]):
                     disks[device] = point
@@ -89,28 +91,32 @@ def _failed(path: bytes, error: OSError) -> SaveFailed:
     return SaveFailed(f"cannot flush the job's writes to {shown(path)}: {error.strerror}.")
 
 
-def flush_disks(points: Iterable[bytes]) -> None:
-    """syncfs covers closed files and renames. Unlike fsync, it leaves a file's error for the job to see."""
-    failures: list[SaveFailed] = []
+class DiskFlush:
+    """Flushes local file systems side by side, while the save goes on.
 
-    def flush(point: bytes) -> None:
+    syncfs covers closed files and renames. Unlike fsync, it leaves a file's error for the job to see.
+    """
+
+    def __init__(self, points: Iterable[bytes]) -> None:
+        self._failures: list[SaveFailed] = []
+        self._threads = [threading.Thread(target=self._flush, args=(p,), daemon=True) for p in points]
+        for thread in self._threads:
+            thread.start()
+
+    def _flush(self, point: bytes) -> None:
         try:
             with closing(open_to_read(point)) as fd:
                 syscall("syncfs", fd)
         except FileNotFoundError:
             pass  # Unmounting has flushed it.
         except OSError as error:
-            failures.append(_failed(point, error))
+            self._failures.append(_failed(point, error))
 
-    first, *others = points
-    threads = [threading.Thread(target=flush, args=(point,)) for point in others]
-    for thread in threads:
-        thread.start()
-    flush(first)
-    for thread in threads:
-        thread.join()
-    if failures:
-        raise failures[0]
+    def wait(self) -> None:
+        for thread in self._threads:
+            thread.join()
+        if self._failures:
+            raise self._failures[0]
 
 
 def flush_file(fd: int, path: bytes, whole_file_system: bool) -> None:

@@ -62,6 +62,7 @@ class File(msgspec.Struct, omit_defaults=True):
     contents: Contents = Contents()
     # Set for a name that a reboot wipes out: the mode, owner and group of the directories above it.
     parents: list[tuple[int, int, int]] | None = None
+    attributes: dict[bytes, bytes] = {}  # The extended ones, of a file that may have to be made again.
     device: int = 0  # Of a device node.
     target: bytes = b""  # Of a symbolic link.
     linkable: bool = False  # Made with O_TMPFILE.

@@ -25,6 +25,9 @@ _NEW = os.O_RDWR | os.O_CREAT | os.O_EXCL
 def set_attributes(file: File, handle: int) -> None:
     """After the last write and the last opening, which its mode may forbid."""
     path = through(handle)
+    for name, value in file.attributes.items():
+        with suppress(OSError):  # It may have had to go to a file system without them.
+            os.setxattr(path, name, value)
     _set_owner(path, file.uid, file.gid)
     if not stat.S_ISLNK(file.mode):
         # Bits that give privilege go only with their owner and their place, which may be mounted nosuid.
@@ -183,7 +186,7 @@ def _make_node(file: File, directory: int, name: bytes) -> int:
     if stat.S_ISLNK(file.mode):
         os.symlink(file.target, name, dir_fd=directory)
     else:
-        os.mknod(name, stat.S_IFMT(file.mode) | 0o600, dir_fd=directory)
+        os.mknod(name, stat.S_IFMT(file.mode) | 0o600, file.device, dir_fd=directory)
     kind = stat.S_IFMT(file.mode)
     return _handle_if(
         directory, name, lambda found: (stat.S_IFMT(found.st_mode), found.st_nlink) == (kind, 1)

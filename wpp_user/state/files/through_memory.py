@@ -13,7 +13,7 @@ from wpp_user.linux.arch import PAGE
 from wpp_user.linux.remote import Remote
 from wpp_user.state.context import Job
 from wpp_user.state.files.contents import runs
-from wpp_user.state.files.inodes import chunks, closing, copy_bytes, merged, without
+from wpp_user.state.files.inodes import chunks, closing, merged, without
 from wpp_user.state.files.record import Contents, Extents
 
 # Bytes that pass through this process at a time.
@@ -76,12 +76,18 @@ def pieces(views: Iterable[View], sparse: bool) -> Iterator[tuple[int, int, Exte
 def read_into(scratch: int, pid: int, shift: int, extents: Extents) -> None:
     """Pages beyond the file's end cannot be read, by the job either, and become zeros."""
     with closing(os.open(f"/proc/{pid}/mem", os.O_RDONLY)) as memory:
-        for start, end in extents:
-            try:
-                copy_bytes(memory, scratch, [(start + shift, end + shift)], -shift)
-            except OSError as error:
-                if error.errno != errno.EIO:
-                    raise
+        for offset, length in chunks(extents):
+            end = offset + length
+            while offset < end:
+                try:
+                    data = os.pread(memory, end - offset, offset + shift)
+                except OSError as error:
+                    if error.errno != errno.EIO:
+                        raise
+                    data = bytes(PAGE)
+                if not data:
+                    raise ProcessLookupError(errno.ESRCH, os.strerror(errno.ESRCH))
+                offset += os.pwrite(scratch, data, offset)
 
 
 def _windows(extents: Extents) -> Iterator[Extents]:
