@@ -3,22 +3,22 @@
 from __future__ import annotations
 
 import os
-import struct
 from collections.abc import Callable
 
-from wpp_user.linux import procfs, tracer
+from wpp_user.linux import procfs, ptrace, tracer
 from wpp_user.state.context import Frozen, Job
 from wpp_user.state.tree import OUTSIDE, Node, Plan
 
 _PARENT, _GROUP, _SESSION, _EXIT_SIGNAL, _EXIT_STATUS = 4, 5, 6, 38, 52
 _ALL_CHILDREN = 0x40000000
+_REPORT = "8xi12xi"  # si_code and si_status
 
 
 def ask(job: Job, pids: list[int], live: dict[int, Frozen], *, suspended: bool) -> Callable[[], list[Node]]:
     """`suspended` says that the terminal has stopped the job's foreground; that stop is not saved."""
     init = procfs.Stat(job.init)
     nodes: dict[int, Node] = {}
-    stop_reports = {}
+    reports = {}
     for pid in pids:
         process = live.get(pid)
         whole = process is not None and process.task == pid
@@ -35,20 +35,21 @@ def ask(job: Job, pids: list[int], live: dict[int, Frozen], *, suspended: bool) 
         )
         if not whole:
             node.status, node.uid = stat[_EXIT_STATUS], status.number("Uid")
-        if process and tracer.is_stopped(process.task) and (parent := live.get(stat[_PARENT])):
-            report = stop_reports[pid] = parent.remote.buffer(128)
-            how = os.WSTOPPED | os.WNOHANG | os.WNOWAIT | _ALL_CHILDREN
-            parent.remote.queue("waitid", os.P_PID, node.pid, report, how, 0)
+        # Only the parent knows whether it has heard of a stop, and /proc hides some exit statuses.
+        if (not process or tracer.is_stopped(process.task)) and (parent := live.get(stat[_PARENT])):
+            reports[pid] = parent.remote.buffer(ptrace.SIGINFO_SIZE)
+            how = (os.WSTOPPED if process else os.WEXITED) | os.WNOHANG | os.WNOWAIT | _ALL_CHILDREN
+            parent.remote.queue("waitid", os.P_PID, node.pid, reports[pid], how, 0)
 
     def answer() -> list[Node]:
-        for pid, process in live.items():
-            node = nodes[pid]
-            node.stopped = tracer.is_stopped(process.task) and not (suspended and node.group == OUTSIDE)
-            # A stop that came during the save cannot have been waited for.
-            report = stop_reports.get(pid)
-            node.stop_unreported = node.stopped and (
-                not report or struct.unpack_from("i", report.data) != (0,)
-            )
+        for pid, node in nodes.items():
+            code, value = reports[pid].unpack(_REPORT) if pid in reports else (None, 0)
+            if process := live.get(pid):
+                node.stopped = tracer.is_stopped(process.task) and not (suspended and node.group == OUTSIDE)
+                # A stop that came during the save cannot have been waited for.
+                node.stop_unreported = node.stopped and code != 0
+            else:
+                node.status = value << 8 if code == os.CLD_EXITED else value
         # What cannot be rebuilt is refused now, not at the restore.
         if len(nodes) > 1:
             Plan(list(nodes.values()))

@@ -8,11 +8,11 @@ import select
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cmp_to_key
-from itertools import pairwise
+from itertools import combinations, pairwise
 
 from wpp_user.errors import Unsupported
 from wpp_user.linux import procfs
-from wpp_user.linux.syscalls import KCMP_FILES, KCMP_FS, KCMP_VM, kcmp
+from wpp_user.linux.syscalls import KCMP_FILES, KCMP_FS, KCMP_VM, kcmp, read_memory, write_memory
 from wpp_user.state.context import Frozen, Job, Process
 from wpp_user.text import shown
 
@@ -21,6 +21,7 @@ _OF_THREAD = {"net": "network", "mnt": "mount", "ipc": "IPC", "uts": "UTS", "cgr
 _OF_PROCESS = {"user": "user", "pid_for_children": "PID", "time_for_children": "time"}
 _SHAREABLE = {KCMP_VM: "memory", KCMP_FILES: "descriptor table", KCMP_FS: "working directory"}
 _SECCOMP_STRICT = 1
+_START_STACK = 28
 _CAP_SYS_PTRACE, _CAP_SYS_ADMIN = 1 << 19, 1 << 21
 
 
@@ -80,7 +81,7 @@ def job_blockers(job: Job) -> Iterator[str]:
 
 def sharing_blockers(processes: list[Frozen]) -> Iterator[str]:
     """Threads are restored sharing everything, and processes sharing nothing."""
-    with suppress(PermissionError):  # Docker's default profile denies kcmp.
+    try:
         for kind, what in _SHAREABLE.items():
             for process in processes:
                 if kind != KCMP_VM and any(kcmp(kind, process.task, tid) for tid in process.tids[1:]):
@@ -88,6 +89,18 @@ def sharing_blockers(processes: list[Frozen]) -> Iterator[str]:
             if twins := find_twins(kind, [process.task for process in processes]):
                 first, second = (next(p for p in processes if p.task == task) for task in twins[:2])
                 yield f"{first} and {second} share their {what} without being threads"
+    except PermissionError:  # Docker's default profile denies kcmp.
+        for first, second in combinations(processes, 2):
+            if first.stat[_START_STACK] == second.stat[_START_STACK] and _sees_writes(second, first):
+                yield f"{first} and {second} share their memory without being threads"
+
+
+def _sees_writes(reader: Frozen, writer: Frozen) -> bool:
+    address, mark = writer.remote.start + writer.remote.size - 16, os.urandom(16)
+    write_memory(writer.task, address, mark)
+    with suppress(OSError):
+        return read_memory(reader.task, address, len(mark)) == mark
+    return False
 
 
 def find_twins(kind: int, tasks: list[int]) -> list[int]:

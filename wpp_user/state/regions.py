@@ -95,7 +95,6 @@ def flags_of(mapping: procfs.Mapping, details: procfs.Fields) -> int:
 
 def queue_mapping(remote: Remote, region: Region, fd: int) -> None:
     """`fd` is the process's descriptor for the region's file, or -1."""
-    # Droppable memory comes back as private memory that is wiped on fork, which keeps all its promises.
     flags = mmap.MAP_SHARED if region.flags & SHARED else mmap.MAP_PRIVATE
     flags |= MAP_FIXED | MAP_GROWSDOWN * bool(region.flags & GROWS_DOWN)
     flags |= MAP_NORESERVE * bool(region.flags & NO_RESERVE)
@@ -107,6 +106,10 @@ def queue_mapping(remote: Remote, region: Region, fd: int) -> None:
             what += " in huge pages (reserve them with vm.nr_hugepages)"
     offset = region.offset if fd >= 0 else 0
     remote.queue("mmap", region.start, region.end - region.start, region.prot, flags, fd, offset, what=what)
+    if region.flags & DROPPABLE:
+        # Before Linux 6.11 it stays private memory that is wiped on fork, which keeps all its promises.
+        flags = flags & ~MAP_TYPE | MAP_DROPPABLE
+        remote.queue("mmap", region.start, region.end - region.start, region.prot, flags, -1, may_fail=True)
 
 
 def queue_advice(remote: Remote, region: Region) -> None:

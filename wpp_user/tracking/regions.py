@@ -42,7 +42,7 @@ class RegionFollower:
         self.current = False  # Whether every call since the table was built has been applied to it.
         self._brk = 0
 
-    def rebuild(self, pid: int) -> Flagged:
+    def rebuild(self, pid: int) -> None:
         flagged = [
             (m, regions.flags_of(m, details))
             for m, details in procfs.smaps(pid)
@@ -53,7 +53,6 @@ class RegionFollower:
         )
         heap = [mapping.end for mapping, _ in flagged if mapping.name == b"[heap]"]
         self.begin(heap[-1] if heap else procfs.Stat(pid)[_START_BRK])
-        return flagged
 
     def begin(self, brk: int) -> None:
         """For when the table is right."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from wpp_user.errors import SaveFailed
 from wpp_user.firmware import Region
 from wpp_user.linux import procfs
 from wpp_user.linux.tracer import Event, EventKind
@@ -88,7 +89,14 @@ class Spaces:
 
     def flagged(self, pid: int, task: int, space: AddressSpace, maps: list[procfs.Mapping]) -> Flagged:
         """The regions of a frozen process, with their flags."""
-        return (space.regions.match(maps) if self.follows(pid) else None) or space.regions.rebuild(task)
+        flagged = space.regions.match(maps) if self.follows(pid) else None
+        if flagged is None:
+            # By now smaps also shows the restorer, which `maps` does not.
+            space.regions.rebuild(task)
+            flagged = space.regions.match(maps)
+        if flagged is None:
+            raise SaveFailed("the regions of a process changed while it was frozen")
+        return flagged
 
     def on_event(self, event: Event) -> None:
         """Touches only the region tables, so another thread may be at work on the pages."""
