@@ -10,8 +10,9 @@ from wpp_user.integrations import notify
 from wpp_user.results import Progress
 
 _BEAT = 0.1
-# Longer than the device may stall, so that systemd ends only a supervisor that hangs.
-_MORE_TIME = 30.0
+# Given anew while bytes move, so that a save that hangs cannot hold up a shutdown for ever. It must be
+# enough for flushing the job's files and freeing its memory, which show no progress.
+_MORE_TIME = 300.0
 
 
 class Heartbeat:
@@ -39,8 +40,12 @@ class Heartbeat:
 
     def _beat(self) -> None:
         while self._begun.wait():
+            before = None
             while not self._over.wait(_BEAT):
-                notify.more_time(_MORE_TIME)
                 with self._lock:
-                    if self._report:
-                        self._report(*self._progress())
+                    if not self._report:
+                        break
+                    self._report(*(now := self._progress()))
+                if now != before:
+                    notify.more_time(_MORE_TIME)
+                before = now

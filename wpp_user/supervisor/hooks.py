@@ -32,7 +32,11 @@ class Hooks:
                 b"/bin/sh",
                 [b"sh", b"-c", command],
                 environment,
-                file_actions=[(os.POSIX_SPAWN_DUP2, 2, 1)],
+                # The standard input and output are the job's.
+                file_actions=[
+                    (os.POSIX_SPAWN_OPEN, 0, os.devnull, os.O_RDONLY, 0),
+                    (os.POSIX_SPAWN_DUP2, 2, 1),
+                ],
                 setsid=True,
                 setsigmask=(),
                 setsigdef=(signal.SIGPIPE, signal.SIGXFSZ),

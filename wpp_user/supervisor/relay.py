@@ -7,6 +7,7 @@ import resource
 import signal
 import struct
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -19,8 +20,9 @@ _OWN = {"KILL", "STOP", "CHLD", "SEGV", "BUS", "FPE", "ILL", "TRAP", "SYS", "PIP
 RELAYED = {int(number) for number in signal.valid_signals()} - {signal.Signals[f"SIG{name}"] for name in _OWN}
 _INFO = struct.Struct("I4xi116x")
 _SI_QUEUE = -1
-# A signal to all of the job's processes may reach the program a moment before it reaches the supervisor.
-_WAIT_FOR_OWN_COPY = 0.1
+# A signal to all processes reaches the program and the supervisor in either order, within this time.
+_SPREAD = 0.1
+_NEVER = float("inf")
 # A program that catches Ctrl-Z tidies up and then stops itself, often with SIGSTOP.
 _TIME_TO_TIDY = 2.0
 
@@ -51,6 +53,10 @@ def _raise(number: int) -> None:
     signal.pthread_sigmask(signal.SIG_SETMASK, blocked)
 
 
+def _is_traced(pid: int) -> bool:
+    return bool(procfs.status(pid).number("TracerPid"))
+
+
 def end_as(code: int) -> int:
     """A negative code is a signal to die of. PID 1 cannot, and gets a shell's status for it."""
     if code < 0:
@@ -62,20 +68,59 @@ def end_as(code: int) -> int:
 
 class Relay:
     def __init__(
-        self, fd: int, init: Init, origin: Origin, triggers: tuple[int, ...], *, foreground: bool
+        self,
+        fd: int,
+        init: Init,
+        origin: Origin,
+        triggers: tuple[int, ...],
+        *,
+        foreground: bool,
+        warn: Callable[[str], None] = lambda _: None,
     ) -> None:
-        self.fd = fd
+        self.fd, self._warn = fd, warn
         self._init, self._origin, self._triggers, self._foreground = init, origin, triggers, foreground
         self.suspended = 0  # The signal with which the terminal has stopped the job.
         self._must_stop = False
         self._last_terminal_stop = -_TIME_TO_TIDY
         self._parked: dict[int, float] = {}
-        self.received: set[int] = set()  # The triggers that have come and are not yet dealt with.
+        self._received: set[int] = set()
+        self._give_up_at = _NEVER
         self._watch()
+
+    @property
+    def received(self) -> set[int]:
+        """The triggers that have come, read or not, and are not yet dealt with."""
+        for number in signal.sigpending().intersection(self._triggers):
+            self._receive(number)
+        return self._received
+
+    def _receive(self, number: int) -> None:
+        """From now on the job's own copies of this trigger are dropped, if it is traced."""
+        self._give_up_at = _NEVER
+        if number in self._received:
+            return
+        self._received.add(number)
+        self._watch()
+        if self._went_to_all(number) and not self._traces_job():
+            self._warn(
+                f"signal {number} has also reached the program, which may end before it is saved; "
+                "only --track intercept can keep it away"
+            )
+
+    def _traces_job(self) -> bool:
+        with suppress(*procfs.GONE):
+            return all(map(_is_traced, procfs.children(self._init.pid, self._init.pid)))
+        return True
+
+    def _went_to_all(self, number: int) -> bool:
+        """Init blocks every signal, so its copy is still there."""
+        with suppress(*procfs.GONE):
+            return bool(procfs.status(self._init.pid).number("ShdPnd", 16) >> number - 1 & 1)
+        return False
 
     def _watch(self) -> None:
         visible_init = 0 if self._init.isolated else self._init.pid
-        tracer.watch_signals(parked=self._triggers, dropped=self.received, visible_init=visible_init)
+        tracer.watch_signals(parked=self._triggers, dropped=self._received, visible_init=visible_init)
 
     def read(self) -> set[int]:
         """Returns what has arrived, and passes on all but the triggers."""
@@ -84,8 +129,7 @@ class Relay:
             for number, code in _INFO.iter_unpack(os.read(self.fd, 64 * _INFO.size)):
                 arrived.add(number)
                 if number in self._triggers:
-                    self.received.add(number)
-                    self._watch()
+                    self._receive(number)
                 elif number == signal.SIGCONT and code == _SI_QUEUE:
                     self._must_stop = bool(self.suspended)
                 else:
@@ -113,20 +157,30 @@ class Relay:
 
     def give_up_triggers(self) -> None:
         """After a failed save SIGTERM goes where it would have, so that the job can end in its own way."""
-        terminate = signal.SIGTERM in self.received
-        self.received.clear()
+        if self._received:
+            # Copies that are still on their way must be dropped too, or the program would get two.
+            self._give_up_at = time.monotonic() + _SPREAD
+
+    def _give_up(self) -> None:
+        terminate = signal.SIGTERM in self._received
+        self._received.clear()
+        self._give_up_at = _NEVER
         self._watch()
         if not terminate:
             return
-        with suppress(*procfs.GONE):
-            went_to_all = procfs.status(self._init.pid).number("ShdPnd", 16) >> signal.SIGTERM - 1 & 1
-            for pid in procfs.descendants(self._init.pid) if went_to_all else ():
-                with suppress(ProcessLookupError):
-                    os.kill(pid, signal.SIGTERM)
+        if not self._went_to_all(signal.SIGTERM):
             self.pass_on(signal.SIGTERM)
+            return
+        with suppress(*procfs.GONE):
+            for pid in procfs.descendants(self._init.pid):
+                with suppress(*procfs.GONE):
+                    if _is_traced(pid):
+                        os.kill(pid, signal.SIGTERM)
+        # This only uses up init's copy, which would hide the next SIGTERM.
+        self._init.pass_on(1 if self._init.isolated else self._init.pid, signal.SIGTERM)
 
     def on_parked(self, tid: int) -> None:
-        self._parked[tid] = time.monotonic() + _WAIT_FOR_OWN_COPY
+        self._parked[tid] = time.monotonic() + _SPREAD
 
     def on_first_process(self, status: int) -> None:
         """It has stopped, been continued or ended."""
@@ -137,12 +191,14 @@ class Relay:
         self._must_stop = bool(self.suspended)
 
     def deadline(self) -> float:
-        return min(self._parked.values(), default=float("inf"))
+        return min([self._give_up_at, *self._parked.values()])
 
     def advance(self, *, idle: bool) -> None:
         for tid in [tid for tid, until in self._parked.items() if until <= time.monotonic()]:
             del self._parked[tid]
             tracer.unpark(tid)
+        if self._give_up_at <= time.monotonic():
+            self._give_up()
         if self._must_stop and idle:
             self._must_stop = False
             _raise(self.suspended)

@@ -1,0 +1,1 @@
+"""Real events: signals, hooks, a UPS, systemd, Slurm and containers."""

@@ -1,0 +1,45 @@
+/* Prints the signals that it gets, from each of two processes. Its arguments:
+ *
+ *     unsavable   hold something that no save takes
+ *     setsid      leave the process group
+ */
+#include <mqueue.h>
+#include <signal.h>
+#include <sys/wait.h>
+
+#include "check.h"
+
+static const char *who = "parent";
+
+static void on_signal(int number)
+{
+    char line[32];
+    int length = snprintf(line, sizeof line, "%s got %s\n", who, sigabbrev_np(number));
+    (void)!write(STDOUT_FILENO, line, length);
+}
+
+int main(int argc, char **argv)
+{
+    for (int i = 1; i < argc; i++) {
+        if (!strcmp(argv[i], "setsid"))
+            CHECK(setsid() > 0);
+        if (!strcmp(argv[i], "unsavable")) {
+            char name[32];
+            snprintf(name, sizeof name, "/wpp-%llx", check_nonce);
+            CHECK(mq_open(name, O_CREAT | O_RDWR, 0600, NULL) >= 0 && !mq_unlink(name));
+        }
+    }
+    signal(SIGTERM, on_signal);
+    signal(SIGPWR, on_signal);
+    signal(SIGUSR1, on_signal);
+    pid_t child = fork();
+    if (!child) {
+        who = "child";
+        wait_for_go();
+        return 0;
+    }
+    checkpoint();
+    int status;
+    CHECK(waitpid(child, &status, 0) == child && !status);
+    return passed();
+}
