@@ -6,6 +6,8 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from typing import NamedTuple
 
+from wpp_user.errors import WppError
+
 # Returns the bytes done and the bytes in all. Any thread may call it.
 Progress = Callable[[], tuple[int, int]]
 
@@ -22,6 +24,15 @@ class Restored(NamedTuple):
     seconds: float
     stored_bytes: int
     away_seconds: float  # Since the save.
+
+
+class Outcome(NamedTuple):
+    """What became of one job, of a request to all."""
+
+    job: str  # What to call it; safe to print.
+    store: str | None  # None if its supervisor did not say.
+    saved: Saved | None
+    error: WppError | None
 
 
 class Listener:

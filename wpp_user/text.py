@@ -7,7 +7,10 @@ import os
 
 def shown(raw: bytes | str) -> str:
     """A path, name or foreign message as one line that cannot steer a terminal."""
-    text = os.fsencode(raw).decode(errors="backslashreplace")
+    try:
+        text = os.fsencode(raw).decode(errors="backslashreplace")
+    except UnicodeEncodeError:
+        text = str(raw)
     return "".join(char if char.isprintable() else char.encode("unicode_escape").decode() for char in text)
 
 
@@ -19,11 +22,30 @@ def size(count: float) -> str:
     return f"{count:.2f} TiB"
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}" + ("" if count == 1 else "es" if noun.endswith("s") else "s")
+
+
 def duration(seconds: float) -> str:
     for unit, length, least in (("d", 86400, 2), ("h", 3600, 2), ("min", 60, 2), ("s", 1, 1)):
         if seconds >= length * least:
-            return f"{seconds / length:.3g} {unit}"
+            count = seconds / length
+            return f"{count:.0f} {unit}" if count >= 100 else f"{count:.3g} {unit}"
     return f"{seconds * 1000:.1f} ms" if seconds < 0.1 else f"{seconds * 1000:.0f} ms"
+
+
+def quoted(raw: bytes | str) -> str:
+    """A word as it would be typed in a shell."""
+    text = shown(raw)
+    if text and all(char.isalnum() or char in "%+,-./:=@_" for char in text):
+        return text
+    if text == os.fsdecode(raw):
+        return "'" + text.replace("'", "'\\''") + "'"
+    plain = range(0x20, 0x7F)
+    escaped = (
+        chr(byte) if byte in plain and byte not in b"'\\" else f"\\x{byte:02x}" for byte in os.fsencode(raw)
+    )
+    return f"$'{''.join(escaped)}'"
 
 
 def explain(error: Exception) -> str:

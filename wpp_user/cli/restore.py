@@ -1,29 +1,73 @@
 """wpp-restore"""
 
-import os
+from __future__ import annotations
 
-from wpp_user.cli import common
-from wpp_user.supervisor import main as supervisor
-from wpp_user.supervisor.relay import end_as
+import argparse
+from typing import NoReturn
+
+from wpp_user.api import Job
+from wpp_user.cli import arguments, choice
+from wpp_user.cli.output import Printer, conclude
+from wpp_user.errors import FAILED
+from wpp_user.text import counted
+
+_DESCRIPTION = """\
+Bring a saved job back, and supervise it again with its earlier options unless
+new ones are given. Without JOB, the only job that is waiting to be restored."""
+
+_EXAMPLES = """
+wpp-restore
+wpp-restore --dry-run --name cache
+wpp-restore --generation 41 --every none ./simulate
+"""
 
 
-def main() -> int:
-    parser = common.parser()
-    common.add_options(parser)
-    parser.add_argument("--generation", type=int)
-    parser.add_argument("program", nargs="?", type=os.fsencode)
-    given = parser.parse_args()
-    return end_as(
-        common.guarded(
-            lambda: supervisor.restore(
-                common.job(given, bool),
-                common.changes(given),
-                common.Printer(),
-                program=given.program,
-                generation=given.generation,
-                device=given.device,
-                changed_files=given.changed_files,
-                detach=given.detach,
-            )
-        )
+def parser() -> arguments.Parser:
+    made = arguments.Parser("wpp-restore", _DESCRIPTION, _EXAMPLES, "[JOB] [OPTIONS] [PROGRAM]")
+    made.add_argument("program", metavar="PROGRAM", nargs="?", help="check that the save is of this program")
+    arguments.add_job(made)
+    arguments.add_generation(made)
+    made.add_argument("--dry-run", action="store_true", help="list every obstacle, and change nothing")
+    arguments.add_json(made, "print the report of --dry-run as JSON")
+    arguments.add_supervision(made)
+    return made
+
+
+def _dry_run(job: Job, given: argparse.Namespace, printer: Printer) -> int:
+    from wpp_user.cli.page import print_record
+
+    found = job.dry_run(
+        given.program, generation=given.generation, listener=printer, **arguments.settings(given)
     )
+    subject = f"Generation {found.generation} of {job}" if found.generation else str(job)
+    if given.json:
+        print_record(found)
+    elif found.obstacles:
+        print(f"{subject} cannot be restored now; {counted(len(found.obstacles), 'obstacle')}:")
+        for obstacle in found.obstacles:
+            print("- " + obstacle.replace("\n", " "))
+    elif not given.quiet:
+        print(f"{subject} is whole, and nothing stands in the way of a restore.")
+    return FAILED if found.obstacles else 0
+
+
+def _run() -> int:
+    line = parser()
+    given = line.parse_args()
+    if given.json and not given.dry_run:
+        line.error("--json needs --dry-run")
+    job = choice.restorable_job(given.store, given.name, given.program)
+    printer = Printer(job, quiet=given.quiet, verbose=given.verbose)
+    if given.dry_run:
+        return _dry_run(job, given, printer)
+    return job.restore_here(
+        given.program,
+        generation=given.generation,
+        detach=given.detach,
+        listener=printer,
+        **arguments.settings(given),
+    )
+
+
+def main() -> NoReturn:
+    conclude(_run)

@@ -1,32 +1,58 @@
 """wpp-run"""
 
+from __future__ import annotations
+
 import argparse
 import os
+from typing import NoReturn
 
-from wpp_user.cli import common
-from wpp_user.supervisor import main as supervisor
-from wpp_user.supervisor.relay import end_as
+from wpp_user.api import Job
+from wpp_user.cli import arguments, choice
+from wpp_user.cli.output import Printer, conclude
+
+_DESCRIPTION = """\
+Run a program so that it can be saved, and resumed after a reboot.
+The job is named after the program unless JOB says otherwise. Ends as the
+program does, or with 75 once the job has been persisted."""
+
+_EXAMPLES = """
+wpp-run ./simulate --steps 1e9
+wpp-run --name cache --budget 100ms redis-server
+wpp-run --resume --every 5min --store /data/render ./render
+"""
 
 
-def main() -> int:
-    parser = common.parser()
-    common.add_options(parser)
-    for word in ("resume", "fresh"):
-        parser.add_argument(f"--{word}", dest="existing", action="store_const", const=word, default="refuse")
-    parser.add_argument("command", nargs=argparse.REMAINDER, type=os.fsencode)
-    given = parser.parse_args()
-    argv = given.command[given.command[0] == b"--" :]
-    return end_as(
-        common.guarded(
-            lambda: supervisor.run(
-                common.job(given, bool, os.path.basename(argv[0])),
-                argv,
-                common.changes(given),
-                common.Printer(),
-                existing=given.existing,
-                device=given.device,
-                changed_files=given.changed_files,
-                detach=given.detach,
-            )
-        )
+def parser() -> arguments.Parser:
+    made = arguments.Parser("wpp-run", _DESCRIPTION, _EXAMPLES, "[JOB] [OPTIONS] [--] PROGRAM [ARG...]")
+    arguments.add_job(made)
+    existing = made.add_mutually_exclusive_group()
+    for word, help in (
+        ("resume", "restore an unfinished save, else start"),
+        ("fresh", "discard earlier saves"),
+    ):
+        existing.add_argument(f"--{word}", dest="existing", action="store_const", const=word, help=help)
+    arguments.add_supervision(made)
+    made.add_argument("command", nargs=argparse.REMAINDER, help=argparse.SUPPRESS)
+    return made
+
+
+def _run() -> int:
+    line = parser()
+    given = line.parse_args()
+    argv = given.command[given.command[:1] == ["--"] :]
+    if not argv:
+        line.error("name a program to run, as in: wpp-run ./program")
+    # What has no base name is no program either, and is refused as such.
+    base = os.path.basename(argv[0])
+    job = choice.given_job(given.store, given.name) or Job.named(base if base.strip(".") else "job")
+    return job.start_here(
+        argv,
+        existing=given.existing or "refuse",
+        detach=given.detach,
+        listener=Printer(job, quiet=given.quiet, verbose=given.verbose),
+        **arguments.settings(given),
     )
+
+
+def main() -> NoReturn:
+    conclude(_run)

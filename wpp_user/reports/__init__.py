@@ -1,0 +1,1 @@
+"""What the API tells about jobs, stores and the machine. The fields of each record are those of --json."""

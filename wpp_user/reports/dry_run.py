@@ -1,0 +1,92 @@
+"""Finds all that would stop a restore, and changes nothing."""
+
+from __future__ import annotations
+
+import os
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, suppress
+from typing import Any
+
+import msgspec
+
+from wpp_user import foreground
+from wpp_user.directory import Directory
+from wpp_user.errors import NoSave, StoreDamaged, WppError
+from wpp_user.firmware import Firmware
+from wpp_user.reports import listing, probes, store, verification
+from wpp_user.restore.rebuild import Restore
+from wpp_user.results import Listener
+from wpp_user.state.context import Job, Policy
+from wpp_user.state.image import decode
+from wpp_user.state.streams import Streams
+from wpp_user.supervisor import resume
+from wpp_user.text import shown
+
+_WAIT_FOR_THE_END = 10.0
+
+
+class DryRun(msgspec.Struct):
+    store: str
+    generation: int | None  # None if there is none to restore.
+    obstacles: list[str]
+
+
+def dry_run(
+    directory: Directory,
+    program: foreground.Path | None,
+    number: int | None,
+    settings: Mapping[str, Any],
+    listener: Listener,
+) -> DryRun:
+    changes, device, changed_files = foreground.split(settings)
+    wish = resume.Wish(changes, None if program is None else os.fsencode(program), number, changed_files)
+    store.check(directory)
+    found = DryRun(os.fsdecode(directory.path), None, [])
+    try:
+        found.obstacles += _being_in_use(directory)
+        with store.open_saves(directory, device) as firmware:
+            try:
+                resume.choose(directory, firmware, number)
+            except NoSave as error:
+                if number is not None:
+                    raise
+                found.obstacles.append(str(error))
+            found.generation = number or firmware.generations()[-1].number
+            for obstacle in _of_generation(directory, firmware, found.generation, wish, listener):
+                found.obstacles.append(obstacle)
+    except WppError as error:
+        found.obstacles.append(str(error))
+    return found
+
+
+def _being_in_use(directory: Directory) -> list[str]:
+    """A job that has just been persisted holds its ports until its memory is freed, so that is waited for."""
+    deadline = time.monotonic() + _WAIT_FOR_THE_END
+    while directory.is_locked():
+        entry = listing.entry(directory)
+        if entry.state == "running" or time.monotonic() > deadline:
+            where = f" on {shown(entry.host)}" if entry.host else ""
+            return [f"{directory} is running{where}; persist it first"]
+        time.sleep(0.01)
+    return []
+
+
+def _of_generation(
+    directory: Directory, firmware: Firmware, number: int, wish: resume.Wish, listener: Listener
+) -> Iterator[str]:
+    damage = verification.damage_in(firmware, number, listener)
+    if damage:
+        good = resume.newest_good(firmware, number)
+        yield damage + (
+            f" Generation {good.number} is whole; add --generation {good.number}." if good else ""
+        )
+    with suppress(*[StoreDamaged] * bool(damage)), ExitStack() as scope:
+        image = decode(firmware.read_metadata(number))
+        yield from resume.wrong_program(image, wish.program)
+        streams = Streams()
+        for fd in streams.copies.values():
+            scope.callback(os.close, fd)
+        job = Job(firmware, directory.path, streams, listener.warn)
+        job.isolated = probes.namespace_denial() is None
+        yield from scope.enter_context(Restore(job, number, image, Policy(wish.changed_files))).obstacles()

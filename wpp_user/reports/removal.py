@@ -1,0 +1,66 @@
+"""Removes what wpp wrote in a store, and nothing else."""
+
+from __future__ import annotations
+
+import os
+from contextlib import suppress
+
+import msgspec
+
+from wpp_user.directory import DATA, FILES, Directory
+from wpp_user.errors import AlreadyRunning, StoreError
+from wpp_user.firmware import Firmware
+from wpp_user.reports import store
+from wpp_user.supervisor.post import take_lock
+
+
+class Removed(msgspec.Struct):
+    store: str
+    freed_bytes: int
+    device: str | None  # The device that is now free for another job.
+    left: list[str]  # What is still in the directory, such as set-aside. Without any, the directory is gone.
+
+
+def remove(directory: Directory, *, force: bool) -> Removed:
+    store.check(directory)
+    try:
+        lock = take_lock(directory)
+    except AlreadyRunning:
+        raise AlreadyRunning(f"{directory} is running, so its saves stay; persist or end it first") from None
+    try:
+        device = None
+        try:
+            device = _free_device(directory)
+        except StoreError as error:
+            if not force:
+                way_out = "To remove the store and leave its device as it is, add --force."
+                raise StoreError(f"{str(error).rstrip('.')}.\n{way_out}") from None
+        freed = os.stat(directory.file(DATA)).st_blocks * 512 if directory.has(DATA) else 0
+        # Were the mark of a finished job to go first, an interruption would leave a save to be resumed.
+        directory.remove(DATA, durable=True)
+        for name in FILES:
+            directory.remove(name + b".new")
+            directory.remove(name)
+    finally:
+        os.close(lock)
+    left = sorted(map(os.fsdecode, os.listdir(directory.path)))
+    # It may be a mount point, or be reached by a link.
+    with suppress(OSError):
+        os.rmdir(directory.path)
+    return Removed(os.fsdecode(directory.path), freed, os.fsdecode(device) if device else None, left)
+
+
+def _free_device(directory: Directory) -> bytes | None:
+    path, token = directory.data()
+    if not token:
+        return None
+    with Firmware.open(path, read_only=True) as anybodys:
+        if not anybodys.generations():
+            return None
+    try:
+        Firmware.open(path, read_only=True, owner=token).close()
+    except StoreError:
+        return None  # It has gone to another job since.
+    with Firmware.open(path, owner=token) as firmware:
+        firmware.discard()
+    return path

@@ -1,0 +1,54 @@
+"""Checks every byte of a store's generations."""
+
+from __future__ import annotations
+
+import time
+
+import msgspec
+
+from wpp_user.directory import Directory
+from wpp_user.errors import NoSave, StoreDamaged
+from wpp_user.firmware import Firmware
+from wpp_user.reports import store
+from wpp_user.results import Listener
+from wpp_user.state.image import decode
+
+# A job that takes snapshots faster than they can be read may replace each of them meanwhile.
+_ATTEMPTS = 5
+
+
+class Verdict(msgspec.Struct):
+    generation: int
+    damage: str | None  # None if it is whole.
+    stored_bytes: int
+    seconds: float
+
+
+def damage_in(firmware: Firmware, number: int, listener: Listener) -> str | None:
+    try:
+        with listener.working(f"checking {number}", firmware.progress):
+            firmware.verify(number)
+        decode(firmware.read_metadata(number))
+    except StoreDamaged as error:
+        return str(error)
+    return None
+
+
+def verify(directory: Directory, number: int | None, listener: Listener) -> list[Verdict]:
+    """Oldest first. One that the running job replaces meanwhile is left out."""
+    verdicts: list[Verdict] = []
+    for _ in range(_ATTEMPTS):
+        with store.open_saves(directory) as firmware:
+            sizes = {each.number: each.stored_bytes for each in firmware.generations()}
+            for each in reversed(sizes) if number is None else [number]:
+                began = time.monotonic()
+                try:
+                    damage = damage_in(firmware, each, listener)
+                except NoSave:
+                    if number is not None:
+                        raise
+                else:
+                    verdicts.insert(0, Verdict(each, damage, sizes[each], time.monotonic() - began))
+        if verdicts:
+            return verdicts
+    raise NoSave(f"{directory} replaces its saves faster than they can be checked; raise --keep or --every")
