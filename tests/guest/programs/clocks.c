@@ -1,9 +1,12 @@
 /* The C library keeps pointers into the vDSO. They must still work under a kernel with another one. */
 #include "check.h"
 
+#include <pthread.h>
 #include <sched.h>
 #include <sys/syscall.h>
 #include <sys/time.h>
+
+static volatile unsigned long readings;
 
 static long long nanoseconds(struct timespec time)
 {
@@ -36,13 +39,36 @@ static void check_calls(void)
     CHECK(getcpu(&cpu, NULL) == 0 && cpu == 0);
 }
 
+/* The save will most likely find this thread inside the vDSO. */
+static void *keep_reading(void *unused)
+{
+    CHECK(sched_setscheduler(0, SCHED_IDLE, &(struct sched_param){0}) == 0);
+    for (long long last = 0;;) {
+        struct timespec now;
+        CHECK(clock_gettime(CLOCK_MONOTONIC, &now) == 0 && nanoseconds(now) >= last);
+        last = nanoseconds(now);
+        readings++;
+    }
+    return unused;
+}
+
+static void wait_for_readings(void)
+{
+    for (unsigned long first = readings; readings < first + 2;)
+        usleep(1000);
+}
+
 int main(void)
 {
+    pthread_t reader;
+    CHECK(pthread_create(&reader, NULL, keep_reading, NULL) == 0);
+    wait_for_readings();
     check_calls();
     long long monotonic = ask_kernel(CLOCK_MONOTONIC), boottime = ask_kernel(CLOCK_BOOTTIME);
 
     checkpoint();
 
+    wait_for_readings();
     check_calls();
     CHECK(ask_kernel(CLOCK_MONOTONIC) >= monotonic && ask_kernel(CLOCK_BOOTTIME) >= boottime);
     return passed();
