@@ -6,8 +6,10 @@ import errno
 import fcntl
 import os
 import stat
+from contextlib import suppress
 from typing import Any, Literal
 
+from fpga_backend.access import check_owner
 from fpga_backend.errors import Fault, Missing, Refused, check
 from wpp_native.storage import ffi, lib
 
@@ -21,18 +23,25 @@ class Device:
     """Byte-addressed storage. A write is asynchronous, and durable only after the next barrier."""
 
     def __init__(
-        self, path: bytes, backend: Backend = "file", *, create: bool = False, read_only: bool = False
+        self,
+        path: bytes,
+        backend: Backend = "file",
+        *,
+        create: bool = False,
+        read_only: bool = False,
+        follow_link: bool = True,
     ) -> None:
         if backend not in ("file", "mmap"):
             raise ValueError(f"no such back end: {backend!r}")
         access = os.O_RDONLY if read_only else os.O_RDWR
         self._directory = os.path.dirname(os.path.realpath(path))
-        self._fd = _open(path, access, create)
+        self._fd = _open(path, access, create, follow_link)
         try:
             status = os.fstat(self._fd)
             self.is_block = stat.S_ISBLK(status.st_mode)
             if not self.is_block and not stat.S_ISREG(status.st_mode):
                 raise Refused("is neither a regular file nor a block device.")
+            check_owner(status)
             os.set_blocking(self._fd, True)
             if not read_only:
                 _lock(self._fd)
@@ -91,6 +100,13 @@ class Device:
         """Accepts writes again after one has failed. Returns whether one had."""
         return lib.device_recover(self.handle)
 
+    def make_private(self) -> None:
+        """A preallocated file is usually made readable by all. Some file systems have no modes."""
+        mode = stat.S_IMODE(os.fstat(self._fd).st_mode)
+        if not self.is_block and mode & 0o077:
+            with suppress(OSError):
+                os.fchmod(self._fd, mode & 0o700)
+
     def sync_name(self) -> None:
         """Makes the file's directory entry durable."""
         try:
@@ -118,9 +134,9 @@ def _describe(command: Any) -> str:
     return f"{text} {command.length} bytes at {command.offset:#x}" if command.length else text
 
 
-def _open(path: bytes, access: int, create: bool) -> int:
+def _open(path: bytes, access: int, create: bool, follow_link: bool) -> int:
     # Without O_CREAT, O_EXCL refuses a block device that is mounted. O_NONBLOCK is in case of a FIFO.
-    flags = access | os.O_NONBLOCK | os.O_NOCTTY
+    flags = access | os.O_NONBLOCK | os.O_NOCTTY | (0 if follow_link else os.O_NOFOLLOW)
     try:
         try:
             return os.open(path, flags | (os.O_EXCL if access == os.O_RDWR else 0))

@@ -138,6 +138,7 @@ class Store:
         if self._ready:
             return
         self._require_writer()
+        self.device.make_private()
         for entry in reversed(self.entries):
             self.slots.hold(Blob(entry.note_slot, 0, SLOT), SLOT, self._epochs[entry.number])
             hold_sections(entry, self._epochs[entry.number])

@@ -10,9 +10,10 @@ import fcntl
 import os
 import stat
 import struct
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 
-from wpp_user.errors import StoreError, UsageError
+from wpp_user.errors import StoreDamaged, StoreError, UsageError
 from wpp_user.text import shown
 
 # The first file of a store, and the one by which a store is known. It holds the command line.
@@ -25,9 +26,12 @@ LOCK = b"lock"
 TRIGGER = b"trigger"
 FINISHED = b"finished"
 LOG = b"log"
-FILES = (TRIGGER, FINISHED, LOG, DATA, DEVICE, LOCK, JOB)
-
 _NEW = b".new"
+_OLD_DATA = b"data.old"
+# What a crash can leave of a file that was being replaced.
+_LEFT_OVER = (_OLD_DATA, DEVICE + _NEW, FINISHED + _NEW, JOB + _NEW)
+FILES = (*_LEFT_OVER, TRIGGER, FINISHED, LOG, DATA, DEVICE, LOCK, JOB)
+
 _FLOCK = struct.Struct("hhqqi")
 _WHOLE_FILE = _FLOCK.pack(fcntl.F_WRLCK, os.SEEK_SET, 0, 0, 0)
 _TOKEN_SIZE = 16
@@ -76,8 +80,8 @@ class Directory:
     def is_store(self) -> bool:
         return self.has(JOB) and self.has(LOCK)
 
-    def create(self) -> None:
-        """Makes it a store, unless it is one or holds something else."""
+    def create(self) -> list[bytes]:
+        """Makes it a store, unless it is one or holds something else. Returns the new directories."""
         missing = [self.path]
         while not os.path.lexists(missing[-1]):
             missing.append(os.path.dirname(missing[-1]))
@@ -92,10 +96,24 @@ class Directory:
         os.chmod(self.path, 0o700)
         for name in (LOCK, JOB):
             os.close(os.open(self.file(name), os.O_CREAT | os.O_RDONLY | os.O_NOFOLLOW, 0o600))
+        return missing[:-1]
+
+    def undo_create(self, made: list[bytes]) -> None:
+        """Leaves a store alone in which a program has run. The caller holds the lock."""
+        with suppress(OSError):
+            if self.command() or self.has(DATA) or self.has(DEVICE):
+                return
+            for name in (JOB, LOCK):
+                self.remove(name)
+            for path in made:
+                os.rmdir(path)
 
     def check_access(self) -> None:
-        """Whoever can write a store can run code as whoever restores it."""
-        me = os.geteuid()
+        """Whoever can write a store can run code as whoever restores it.
+
+        Its name could lead elsewhere a moment later, so the files that say what is restored are checked
+        again once they are open.
+        """
         for path in (self.path, *map(self.file, FILES)):
             try:
                 found = os.stat(path, follow_symlinks=path == self.path)
@@ -103,20 +121,13 @@ class Directory:
                 continue
             if path == self.path and not stat.S_ISDIR(found.st_mode):
                 raise StoreError(f"{shown(path)} is not a directory; a store is one")
-            if found.st_uid != me:
-                raise StoreError(f"{shown(path)} belongs to user {found.st_uid}; run this as that user")
-            if stat.S_ISLNK(found.st_mode):
-                raise StoreError(
-                    f"{shown(path)} is a symbolic link; to keep the data elsewhere, use --device"
-                )
-            if found.st_mode & 0o022:
-                raise StoreError(
-                    f"others can write {shown(path)}. If you trust what is in it, run chmod go-w on it"
-                )
+            _check_own(path, found)
 
     def read(self, name: bytes) -> bytes | None:
         try:
             with open(self.file(name), "rb") as file:
+                if name == DEVICE:
+                    _check_own(self.file(name), os.fstat(file.fileno()))
                 return file.read()
         except (FileNotFoundError, NotADirectoryError):
             return None
@@ -139,6 +150,27 @@ class Directory:
             if durable:
                 _sync_directory(self.path)
 
+    @contextmanager
+    def replacing_saves(self) -> Iterator[None]:
+        """The block starts without a data file, and may name another device. If it fails, that is undone."""
+        device, had_data = self.read(DEVICE), self.has(DATA)
+        if had_data:
+            os.rename(self.file(DATA), self.file(_OLD_DATA))
+        try:
+            yield
+        except BaseException:
+            if had_data:
+                os.rename(self.file(_OLD_DATA), self.file(DATA))
+                _sync_directory(self.path)
+            else:
+                self.remove(DATA)
+            if device is None:
+                self.remove(DEVICE, durable=True)
+            elif device != self.read(DEVICE):
+                self.write(DEVICE, device)
+            raise
+        self.remove(_OLD_DATA, durable=True)
+
     def sync(self) -> None:
         """Makes the way to the store and its files durable; `create` does not wait for that."""
         path, device = self.path, os.stat(self.path).st_dev
@@ -159,12 +191,16 @@ class Directory:
         content = self.read(DEVICE)
         if content is None:
             return self.file(DATA), None
-        if len(content) <= _TOKEN_SIZE:
-            raise StoreError(f"{shown(self.file(DEVICE))} is damaged, so the job's device is not known")
+        if not content.startswith(b"/", _TOKEN_SIZE) or b"\0" in content[_TOKEN_SIZE:]:
+            raise StoreDamaged(
+                f"{shown(self.file(DEVICE))} is damaged, so the job's device is not known; "
+                "to start again, use wpp-run --fresh"
+            )
         return content[_TOKEN_SIZE:], content[:_TOKEN_SIZE]
 
-    def token(self) -> bytes:
-        return self.data()[1] or os.urandom(_TOKEN_SIZE)
+    @staticmethod
+    def new_token() -> bytes:
+        return os.urandom(_TOKEN_SIZE)
 
     def set_device(self, path: bytes, token: bytes) -> None:
         self.write(DEVICE, token + path)
@@ -191,6 +227,15 @@ class Directory:
                 )
         except (FileNotFoundError, NotADirectoryError):
             return False
+
+
+def _check_own(path: bytes, found: os.stat_result) -> None:
+    if found.st_uid != os.geteuid():
+        raise StoreError(f"{shown(path)} belongs to user {found.st_uid}; run this as that user")
+    if stat.S_ISLNK(found.st_mode):
+        raise StoreError(f"{shown(path)} is a symbolic link; to keep the data elsewhere, use --device")
+    if found.st_mode & 0o022:
+        raise StoreError(f"others can write {shown(path)}. If you trust what is in it, run chmod go-w on it")
 
 
 def _sync_directory(path: bytes) -> None:

@@ -11,7 +11,7 @@ from wpp_user.errors import NoSave, StoreError
 from wpp_user.options import Options
 from wpp_user.results import Listener
 from wpp_user.state.streams import fill_closed_streams
-from wpp_user.supervisor import launch
+from wpp_user.supervisor import launch, storage
 from wpp_user.supervisor import post as posts
 from wpp_user.supervisor.loop import Supervisor
 from wpp_user.supervisor.post import Post
@@ -36,47 +36,29 @@ def run(
     if existing != "resume" or not directory.is_store():
         launch.find_program(argv[0])
     fill_closed_streams()
-    directory.create()
+    made = directory.create()
 
     def start(post: Post) -> Supervisor:
-        if _has_unfinished_save(post, options, existing, device):
-            if existing != "resume":
+        unfinished = existing != "fresh" and not directory.has(FINISHED)
+        if unfinished and (firmware := storage.open_saves(directory, options.backend, device)):
+            if existing == "refuse":
                 raise StoreError(
                     f"{directory} holds a save that was not finished. Go on with it using --resume, "
                     "discard it with --fresh, or name another job with --name"
                 )
             from wpp_user.supervisor.resume import Wish, resume
 
+            post.use(firmware, options.backend)
             return resume(post, Wish(changes, argv[0], None, changed_files, fall_back=True), began)
-        return launch.launch(post, launch.find_program(argv[0]), argv, options)
+        try:
+            with storage.for_a_new_job(directory, options.backend, device) as firmware:
+                post.use(firmware, options.backend)
+                return launch.launch(post, launch.find_program(argv[0]), argv, options)
+        except BaseException:
+            directory.undo_create(made)
+            raise
 
     return _supervise(directory, listener, start, detach)
-
-
-def _has_unfinished_save(post: Post, options: Options, existing: Existing, device: bytes | None) -> bool:
-    """Leaves the firmware open."""
-    directory = post.directory
-    wanted = existing != "fresh" and not directory.has(FINISHED)
-    if directory.has(DATA) and (device or not wanted):
-        try:
-            if post.open(options.backend, create=True).generations() and wanted:
-                raise StoreError(
-                    f"{directory} holds a save that is not on that device; drop --device, or add --fresh"
-                )
-        except StoreError:
-            if wanted:
-                raise
-        else:
-            if not device:
-                return False
-            post.job.firmware.close()
-        if not device:
-            # What cannot be opened is of no use, and the user has asked to do without it.
-            directory.remove(DATA)
-    firmware = post.open(options.backend, create=True, device=device)
-    if device:
-        directory.remove(DATA)
-    return wanted and bool(firmware.generations())
 
 
 def restore(
@@ -97,7 +79,7 @@ def restore(
     check_restorable(directory)
 
     def start(post: Post) -> Supervisor:
-        post.open(changes.get("backend", "file"), create=False, device=device)
+        post.open_saves(changes.get("backend", "file"), device)
         return resume(post, Wish(changes, program, generation, changed_files), began)
 
     return _supervise(directory, listener, start, detach)

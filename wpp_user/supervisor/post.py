@@ -11,7 +11,7 @@ from wpp_user.control import client
 from wpp_user.control.address import Owner
 from wpp_user.control.server import Server
 from wpp_user.directory import FINISHED, LOG, Directory
-from wpp_user.errors import FAILED, AlreadyRunning, StoreError
+from wpp_user.errors import FAILED, AlreadyRunning, NoSave, StoreError
 from wpp_user.firmware import Backend, Firmware
 from wpp_user.integrations import notify
 from wpp_user.linux import procfs, tracer
@@ -20,7 +20,7 @@ from wpp_user.results import Listener
 from wpp_user.state.context import Job
 from wpp_user.state.descriptors.terminal import Terminal
 from wpp_user.state.streams import Streams
-from wpp_user.supervisor import relay
+from wpp_user.supervisor import relay, storage
 from wpp_user.supervisor.heartbeat import Heartbeat
 from wpp_user.text import shown
 
@@ -84,29 +84,24 @@ class Post:
         self._streams = Streams()
         self.heartbeat = Heartbeat(lambda: self.job.firmware.progress())
 
-    def open(self, backend: Backend, *, create: bool, device: bytes | None = None) -> Firmware:
-        """`device` says where the store's device is now, or gives one to a store that has none."""
-        known = path, token = self.directory.data()
-        if device is not None:
-            path, token = os.path.abspath(device), self.directory.token()
-        firmware = Firmware.open(path, backend=backend, create=create, owner=token)
-        if token and (path, token) != known:
-            self.directory.set_device(path, token)
+    def open_saves(self, backend: Backend, device: bytes | None = None) -> None:
+        if not (firmware := storage.open_saves(self.directory, backend, device)):
+            raise NoSave(f"{self.directory} holds no save; start the job with wpp-run")
+        self.use(firmware, backend)
+
+    def use(self, firmware: Firmware, backend: Backend) -> None:
         self._backend = backend
-        return self._new_job(firmware)
+        self.job = Job(firmware, self.directory.path, self._streams, self.listener.warn)
+        self.terminal = self.job.part(Terminal)
 
     def start_over(self, backend: Backend) -> Firmware:
         """Forgets what an earlier attempt at a restore has left in `job`."""
-        firmware = self.job.firmware
-        if backend != self._backend:
-            firmware.close()
-            return self.open(backend, create=False)
-        return self._new_job(firmware)
-
-    def _new_job(self, firmware: Firmware) -> Firmware:
-        self.job = Job(firmware, self.directory.path, self._streams, self.listener.warn)
-        self.terminal = self.job.part(Terminal)
-        return firmware
+        if backend == self._backend:
+            self.use(self.job.firmware, backend)
+        else:
+            self.job.firmware.close()
+            self.open_saves(backend)
+        return self.job.firmware
 
     def prepare_tracing(self, options: Options) -> bytes:
         """Returns the job's seccomp filter."""
@@ -123,7 +118,8 @@ class Post:
         notify.ready()
         if self.detached:
             with suppress(OSError):
-                os.dup2(os.open(self.directory.file(LOG), os.O_WRONLY | os.O_APPEND | os.O_CREAT, 0o600), 2)
+                flags = os.O_WRONLY | os.O_APPEND | os.O_CREAT | os.O_NOFOLLOW
+                os.dup2(os.open(self.directory.file(LOG), flags, 0o600), 2)
             with suppress(BrokenPipeError):
                 os.write(self._ready_pipe, b".")
             os.close(self._ready_pipe)

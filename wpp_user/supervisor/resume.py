@@ -74,7 +74,9 @@ def resume(post: Post, wish: Wish, began: float) -> Supervisor:
     try:
         return _attempt(post, wish, generation, began)
     except StoreDamaged as error:
-        damage = f"generation {generation.number} cannot be restored: {str(error).rstrip('.')}."
+        damage = f"{str(error).rstrip('.')}."
+        if not damage.startswith("generation"):
+            damage = f"generation {generation.number} cannot be restored: {damage}"
         good = newest_good(post.job.firmware, generation.number)
         if not good:
             raise StoreDamaged(
