@@ -1,0 +1,1 @@
+"""Unmodified programs, saved in the middle of their work and restored twice."""
