@@ -1,5 +1,6 @@
 """Drives the real commands, as a user would, in a directory of their own."""
 
+import os
 import re
 import shutil
 import subprocess
@@ -140,7 +141,11 @@ class Job:
 
     def is_running(self):
         """Whether a supervisor has the job running and takes triggers."""
-        return (self.store / "trigger").exists() and any(_is_program(process) for process in self.processes())
+        try:
+            os.close(os.open(self.store / "trigger", os.O_WRONLY | os.O_NONBLOCK))
+        except OSError:  # There is no FIFO, or nobody reads it.
+            return False
+        return True
 
     @property
     def supervisor(self):
@@ -248,11 +253,3 @@ def _environment(process):
 def _inner_pid(process):
     status = Path(f"/proc/{process.pid}/status").read_bytes()
     return int(re.search(rb"(?m)^NSpid:.*\s(\d+)$", status)[1])
-
-
-def _is_program(process):
-    """Whether it is past being built: neither a piece of wpp nor held by it."""
-    try:
-        return not process.name().startswith("wpp") and process.status() != psutil.STATUS_TRACING_STOP
-    except psutil.NoSuchProcess:
-        return False
