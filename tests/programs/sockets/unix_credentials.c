@@ -28,7 +28,8 @@ int main(void)
     } control;
     struct ucred sender = {child, uid, gid};
     CHECK(recvmsg(server, &(struct msghdr){.msg_control = &control, .msg_controllen = sizeof control}, 0) == 0);
-    CHECK(!memcmp(CMSG_DATA(&control.header), &sender, sizeof sender) && peer_is(server, child, uid, gid));
+    CHECK(!memcmp(CMSG_DATA(&control.header), &sender, sizeof sender));
+    CHECK(peer_is(server, child, uid, gid));
     CHECK(peer_is(connected(SOCK_SEQPACKET, named("@door")), parent, geteuid(), getegid()));
     say(server, "check");
     expect_success(child);

@@ -200,8 +200,6 @@ def _capture_own(end: _End, state: State) -> None:
     record, ready = end.record, events(end.sock)
     if end.sock.proto != socket.IPPROTO_TCP:
         raise end.found.refuse("a Multipath TCP connection within the job")
-    if ready & select.POLLPRI or tcp_queues.has_urgent_mark(end.sock):
-        raise end.found.refuse("a TCP connection with urgent data")
     record.state, record.setup = state, _setup(end.found, end.sock, _TUNED)
     record.sending_shut = end.info.state in _SENDING_SHUT
     record.receiving_shut = bool(ready & select.POLLRDHUP)
@@ -212,16 +210,15 @@ def _capture_own(end: _End, state: State) -> None:
 
 
 def _capture_stream(sender: _End, receiver: _End) -> None:
-    if undelivered(sender.sock):
-        with tcp_queues.pushing(sender.sock):
-            if not tcp_queues.pull(receiver.sock, lambda: not undelivered(sender.sock)):
-                raise sender.found.refuse(
-                    "a TCP connection with more unsent data than its receiver can be made to hold "
-                    "(net.ipv4.tcp_rmem sets that limit)"
-                )
-        if events(receiver.sock) & select.POLLPRI:
-            raise receiver.found.refuse("a TCP connection with urgent data")
-    receiver.record.unread = tcp_queues.peek(receiver.sock)
+    data = tcp_queues.whole_stream(sender.sock, receiver.sock, sender.record.sending_shut)
+    if data is None:
+        raise sender.found.refuse(
+            "a TCP connection with more unsent data than its receiver can be made to hold "
+            "(raise the last number of net.ipv4.tcp_rmem)"
+        )
+    if events(receiver.sock) & select.POLLPRI or tcp_queues.has_urgent_mark(receiver.sock):
+        raise receiver.found.refuse("a TCP connection with urgent data")
+    receiver.record.unread = data
 
 
 def _capture_outside(end: _End) -> None:

@@ -7,15 +7,26 @@ for all of it, and a receive queue is open to a peek. To the job that looks like
 from __future__ import annotations
 
 import socket
-import struct
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 
 from wpp_user.state.descriptors.sockets import options
-from wpp_user.state.descriptors.sockets.handle import PEEK, SEND, SO_PEEK_OFF, Socket, changed, unread
+from wpp_user.state.descriptors.sockets.handle import (
+    PEEK,
+    SEND,
+    SO_PEEK_OFF,
+    Socket,
+    changed,
+    undelivered,
+    unread,
+)
 
-_RECEIVE_LOCK = 2
+_SO_BUF_LOCK, _RECEIVE_LOCK = 72, 2
+_TCP_REPAIR, _TCP_REPAIR_QUEUE, _TCP_QUEUE_SEQ = 19, 20, 21
+_RECEIVE_QUEUE, _SEND_QUEUE, _OFF_QUIETLY = 1, 2, -1
+_LARGEST_SEGMENT = 1 << 20
+_STEP = 1 << 17
 # Longer than the timer that resends a lost segment.
 _PATIENCE = 0.5
 
@@ -38,29 +49,68 @@ def has_urgent_mark(sock: Socket) -> bool:
         return unread(sock) != before_mark
 
 
+def whole_stream(sender: Socket, receiver: Socket, has_fin: bool) -> bytes | None:
+    """All that `receiver` has yet to read; None if some of it is out of reach."""
+    if not undelivered(sender):
+        return peek(receiver)
+    with suppress(PermissionError):
+        return _read_both_queues(sender, receiver, has_fin)
+    # A sender may hold data back in the hope of more.
+    with (
+        changed(sender, socket.IPPROTO_TCP, socket.TCP_CORK, 0),
+        changed(sender, socket.IPPROTO_TCP, socket.TCP_NODELAY, 1),
+    ):
+        return peek(receiver) if pull(receiver, lambda: not undelivered(sender)) else None
+
+
 @contextmanager
-def _room(sock: Socket) -> Iterator[None]:
-    """Makes the receive buffer as large as this user can."""
+def _repairing(sock: Socket, queue: int) -> Iterator[int]:
+    """Gives the sequence number at the end of that queue."""
+    with changed(sock, socket.SOL_SOCKET, socket.SO_REUSEADDR, 0):  # Repair mode overwrites it.
+        sock.setsockopt(socket.IPPROTO_TCP, _TCP_REPAIR, 1)
+        try:
+            with changed(sock, socket.IPPROTO_TCP, _TCP_REPAIR_QUEUE, queue):
+                yield sock.getsockopt(socket.IPPROTO_TCP, _TCP_QUEUE_SEQ)
+        finally:
+            sock.setsockopt(socket.IPPROTO_TCP, _TCP_REPAIR, _OFF_QUIETLY)
+
+
+def _read_both_queues(sender: Socket, receiver: Socket, has_fin: bool) -> bytes:
+    def received() -> int:
+        with _repairing(receiver, _RECEIVE_QUEUE) as sequence:
+            return sequence
+
+    with _repairing(sender, _SEND_QUEUE) as written:
+        # The first segment may be acknowledged in part, and is still given whole.
+        unacknowledged = sender.recv(undelivered(sender) + _LARGEST_SEGMENT, PEEK)
+    while True:
+        before, data = received(), peek(receiver)
+        if received() == before:
+            missing = max((written - before) % (1 << 32) - has_fin, 0)
+            return data + unacknowledged[len(unacknowledged) - missing :]
+
+
+@contextmanager
+def _growing(sock: Socket) -> Iterator[None]:
+    """Undoes what _grow does to settings of the program. A size that the kernel chose stays grown."""
     with ExitStack() as undo:
-        size = options.read(sock, "SO_RCVBUF")
-        locks = None
         with suppress(OSError):  # From Linux 5.14.
-            locks = options.read(sock, "SO_BUF_LOCK")
-            undo.callback(options.write, sock, "SO_BUF_LOCK", locks)
-        # A size that the kernel chose may be more than can be set again. It is free to grow anyway.
-        if locks and locks[0] & _RECEIVE_LOCK:
-            undo.callback(options.write, sock, "SO_RCVBUF", size)
-            options.write(sock, "SO_BUF_LOCK", struct.pack("i", locks[0] & ~_RECEIVE_LOCK))
+            locks = sock.getsockopt(socket.SOL_SOCKET, _SO_BUF_LOCK)
+            undo.enter_context(changed(sock, socket.SOL_SOCKET, _SO_BUF_LOCK, locks & ~_RECEIVE_LOCK))
+            if locks & _RECEIVE_LOCK:
+                undo.callback(options.write, sock, "SO_RCVBUF", options.read(sock, "SO_RCVBUF"))
         undo.callback(options.write, sock, "TCP_WINDOW_CLAMP", options.read(sock, "TCP_WINDOW_CLAMP"))
-        # The kernel makes room for this mark, up to tcp_rmem, which is usually far above rmem_max.
-        with changed(sock, socket.SOL_SOCKET, socket.SO_RCVLOWAT, options.LARGEST_BUFFER):
-            pass
-        if locks:
-            grown = options.read(sock, "SO_RCVBUF")
-            with suppress(PermissionError):
-                sock.setsockopt(socket.SOL_SOCKET, options.FORCED["SO_RCVBUF"], options.LARGEST_BUFFER)
-                undo.callback(options.write, sock, "SO_RCVBUF", grown)
         yield
+
+
+def _grow(sock: Socket, count: int) -> None:
+    """Makes room for so many bytes, if this user can."""
+    # The kernel does that for this mark, up to tcp_rmem, which is usually far above rmem_max.
+    with changed(sock, socket.SOL_SOCKET, socket.SO_RCVLOWAT, count):
+        limited = sock.getsockopt(socket.SOL_SOCKET, socket.SO_RCVLOWAT) < count
+    if limited:
+        with suppress(PermissionError):
+            sock.setsockopt(socket.SOL_SOCKET, options.FORCED["SO_RCVBUF"], count)
 
 
 def _acknowledge(receiver: Socket) -> None:
@@ -76,38 +126,31 @@ def pull(receiver: Socket, arrived: Callable[[], bool]) -> bool:
     _acknowledge(receiver)
     if arrived():
         return True
-    with _room(receiver):
-        count, since = -1, 0.0
+    with _growing(receiver):
+        count, room, since = -1, 0, 0.0
         while not arrived():
-            _acknowledge(receiver)
             if unread(receiver) != count:
                 count, since = unread(receiver), time.monotonic()
             elif time.monotonic() - since > _PATIENCE:
                 return False
             else:
-                time.sleep(0.0002)
+                # In steps, since a busy sender will fill whatever is left, and the next save needs more.
+                room = min(max(room, count) * 9 // 8 + _STEP, 4 * (count + _STEP), options.LARGEST_BUFFER)
+                _grow(receiver, room)
+                time.sleep(0.0001)
+            _acknowledge(receiver)
     return True
 
 
-@contextmanager
-def pushing(sender: Socket) -> Iterator[None]:
-    """Sends what the sender holds back in the hope of more."""
-    with (
-        changed(sender, socket.IPPROTO_TCP, socket.TCP_CORK, 0),
-        changed(sender, socket.IPPROTO_TCP, socket.TCP_NODELAY, 1),
-    ):
-        yield
-
-
-def refill(sender: Socket, receiver: Socket, data: bytes, delivered: bool) -> bool:
-    """Sends `data`, and if it must be `delivered` waits for that. Returns whether there was room."""
+def refill(sender: Socket, receiver: Socket, data: bytes) -> bool:
+    """Puts `data` into the receiver's queue. Returns whether there was room."""
     rest = memoryview(data)
 
-    def done() -> bool:
+    def arrived() -> bool:
         nonlocal rest
         with suppress(BlockingIOError):
             while rest:
                 rest = rest[sender.send(rest, SEND) :]
-        return unread(receiver) == len(data) if delivered else not rest
+        return unread(receiver) == len(data)
 
-    return not data or pull(receiver, done)
+    return not data or pull(receiver, arrived)

@@ -165,7 +165,7 @@ class TcpRestorer(Restorer[Tcp]):
         ends = {id: other_id, other_id: id}
         for receiver, sender in ends.items():
             data = self.records[receiver].unread
-            if not tcp_queues.refill(self._made[sender], self._made[receiver], data, delivered=True):
+            if not tcp_queues.refill(self._made[sender], self._made[receiver], data):
                 raise _no_room(self.records[receiver])
         for end in ends:
             shut_down(self._made[end], self.records[end].receiving_shut, self.records[end].sending_shut)
@@ -178,7 +178,7 @@ class TcpRestorer(Restorer[Tcp]):
                 with socket.socket(family) as peer:
                     ports.reset_on_close(peer)
                     sock = self._made[id] = _connect(peer, listener)
-                    if not tcp_queues.refill(peer, sock, record.unread, delivered=True):
+                    if not tcp_queues.refill(peer, sock, record.unread):
                         raise _no_room(record)
                     if record.state == "closed":
                         peer.shutdown(socket.SHUT_WR)

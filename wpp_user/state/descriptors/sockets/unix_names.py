@@ -191,7 +191,7 @@ def _bind_aside(restoring: Restoring, sock: Socket, name: Name, scratch: ExitSta
     """
     import tempfile
 
-    beside = os.path.dirname(name.file.path) if name.file else None
+    beside = os.path.dirname(name.file.path) if name.file else os.path.abspath(restoring.job.store)
     top = scratch.enter_context(tempfile.TemporaryDirectory(prefix=b".wpp-", dir=beside))
     *steps, last = name.address.split(b"/")
     inner = b"/"
