@@ -67,14 +67,14 @@ class EpollSaver(Saver[Epoll]):
         for found, record in self._records.items():
             listed = entries(found)
             quiet = any(entry.events & select.EPOLLET for entry in listed) and not pipes.readiness(found.fd)
-            for entry in listed:
-                if target := targets.find(found, entry):
-                    pids = (one.inner for one, _ in found.holders if table.at(one, entry.number) is target)
-                    taken = quiet and bool(entry.events & select.EPOLLET) and _only_job_changes(target)
-                    watch = Watch(entry.number, target.id, entry.events, entry.data, next(pids, 0), taken)
-                    record.watches.append(watch)
-                    if target.stream is not None:
-                        record.streams.append(target.stream)
+            for entry, target in targets.find(found, listed).items():
+                pids = (one.inner for one, _ in found.holders if table.at(one, entry.number) is target)
+                taken = quiet and bool(entry.events & select.EPOLLET) and _only_job_changes(target)
+                record.watches.append(
+                    Watch(entry.number, target.id, entry.events, entry.data, next(pids, 0), taken)
+                )
+                if target.stream is not None:
+                    record.streams.append(target.stream)
 
 
 def _only_job_changes(target: Found) -> bool:

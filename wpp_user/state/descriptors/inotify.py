@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import fcntl
 import os
-import tempfile
 from collections.abc import Iterable
 from contextlib import ExitStack, suppress
 
@@ -148,6 +147,8 @@ def _add(fd: int, watch: FileWatch, held: int | None) -> None:
         elif os.path.lexists(watch.path):
             number = add(watch.path, watch.mask | _DONT_FOLLOW)
         else:
+            import tempfile
+
             # The program learns that the file is gone, as if it had been running.
             with tempfile.NamedTemporaryFile() as stand_in:
                 number = add(

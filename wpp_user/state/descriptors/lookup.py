@@ -40,6 +40,11 @@ class Table:
                 found.holders.append((process, number))
                 table[number] = found, bool(seen.flags & os.O_CLOEXEC)
 
+    @property
+    def has_kcmp(self) -> bool:
+        """Known once two descriptors of one inode have been met."""
+        return self._sharing.has_kcmp
+
     def at(self, process: Process, number: int) -> Found | None:
         entry = self.numbers[process.inner].get(number)
         return entry[0] if entry else None

@@ -6,7 +6,6 @@ import errno
 import fcntl
 import os
 import stat
-import tempfile
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack, suppress
 from functools import partial
@@ -223,6 +222,8 @@ class PipeRestorer(Restorer[PipeEnd]):
         if not first.deleted and os.path.lexists(path):
             return path
         if first.deleted and (os.path.lexists(path) or not os.access(os.path.dirname(path), os.W_OK)):
+            import tempfile
+
             directory = os.fsencode(scope.enter_context(tempfile.TemporaryDirectory()))
             path = os.path.join(directory, os.path.basename(path))
         os.mkfifo(path, 0o600)

@@ -17,18 +17,18 @@ class Sharing:
 
     def __init__(self) -> None:
         self._by_inode: dict[tuple[int, int], list[Found]] = {}
-        self._has_kcmp = True
+        self.has_kcmp = True
 
     def first(self, found: Found) -> Found:
         """The descriptor by which this description was first seen, which may be this one."""
         known = self._by_inode.setdefault(inode(found.stat), [])
-        if self._has_kcmp:
+        if self.has_kcmp:
             try:
                 return _first_by_kcmp(known, found)
             except OSError as error:
                 if error.errno not in DENIED:
                     raise
-                self._has_kcmp = False
+                self.has_kcmp = False
         return _first_by_marking(known, found)
 
 
