@@ -126,6 +126,16 @@ def test_a_watched_directory_that_is_gone_is_reported_as_deleted(any_job):
     assert bytes.fromhex(finish(any_job)) == struct.pack("8I", 1, deleted, 0, 0, 1, ignored, 0, 0)
 
 
+def test_watched_files_are_found_without_root(user_job):
+    before = "c = ctypes.CDLL(None); fd = c.inotify_init()\n"
+    before += "for path in b'/etc/passwd', b'/usr/lib', b'/var/lib/dpkg': c.inotify_add_watch(fd, path, 4)\n"
+    before += "def watches(): return [line for line in open(f'/proc/self/fdinfo/{fd}') if 'wd:' in line]\n"
+    before += "first = watches()"
+    run_and_persist(user_job, before, "print(len(first), watches() == first)")
+    user_job.restore()
+    assert finish(user_job) == "3 True\n"
+
+
 def deny_kcmp_and_pidfd_getfd():
     """As Docker's default profile does."""
     load_number, jump_if_equal, answer = 0x20, 0x15, 0x06

@@ -175,6 +175,25 @@ def test_vim_and_a_python_prompt_under_tmux(any_job, new_terminal):
     assert job.wait() == 0
 
 
+def test_a_job_is_saved_after_its_terminal_has_hung_up(job, new_terminal):
+    first, second = new_terminal(job), new_terminal(job)
+    script = "trap '' HUP; exec 3>/dev/tty; echo started; until [ -e go ]; do sleep 0.02; done; echo back >&3"
+    job.run(["sh", "-c", script], **first.attach)
+    first.expect("started")
+    first.hang_up()
+    job.persist()
+    job.restore(**second.attach)
+    job.go()
+    second.expect("back")
+
+
+def test_a_session_on_a_terminal_of_the_outside_is_refused(job, new_terminal):
+    terminal = new_terminal(job)
+    job.run(["setsid", "--ctty", "sh", "-c", "echo started; read line"], stdin=terminal.slave)
+    job.wait_for_output("started")
+    assert "has a session on a terminal whose other end" in job.trigger("persist", status=FAILED).stderr
+
+
 def test_a_terminal_of_the_outside_is_refused(job, new_terminal):
     terminal = new_terminal(job)
     name = os.ttyname(terminal.slave)

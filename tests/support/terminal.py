@@ -41,6 +41,10 @@ class Terminal:
     def foreground(self):
         return os.tcgetpgrp(self.master)
 
+    def hang_up(self):
+        with open(os.devnull) as null:
+            os.dup2(null.fileno(), self.master, inheritable=False)
+
     def type(self, text):
         os.write(self.master, text.encode())
 

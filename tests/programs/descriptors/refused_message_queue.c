@@ -1,5 +1,5 @@
 /* A message queue looks like a regular file, and is none. */
-// refused: is the POSIX message queue /wpp-test-
+// refused: a POSIX message queue
 #include <mqueue.h>
 
 #include "descriptors.h"

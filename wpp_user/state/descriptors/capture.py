@@ -8,7 +8,7 @@ from typing import Any
 
 from wpp_user.errors import Unsupported
 from wpp_user.state.context import Saving
-from wpp_user.state.descriptors import locks, owners, refusals
+from wpp_user.state.descriptors import locks, owners, ptys, refusals
 from wpp_user.state.descriptors.kind import Found, Kind, Saver
 from wpp_user.state.descriptors.kinds import KINDS
 from wpp_user.state.descriptors.lookup import Table
@@ -19,8 +19,6 @@ _MOST_NAMED = 20
 
 
 def kind_of(found: Found) -> Kind | None:
-    if refusals.is_message_queue(found):
-        return None
     for kind in KINDS:
         if kind.saver.claims(found):
             return kind
@@ -44,6 +42,7 @@ def capture(saving: Saving) -> Descriptors:
                     owners.capture(saving, found),
                     locks.capture(saving, found),
                 )
+    ptys.check_controlling_terminals(saving)
     for saver in savers.values():
         saver.finish()
     tables = {

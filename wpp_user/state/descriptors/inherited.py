@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-import errno
 import fcntl
 import os
 import stat
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from functools import partial
 
+from wpp_user.linux import pipes
 from wpp_user.state.context import Restoring
 from wpp_user.state.descriptors.kind import Found, Kind, Record, Restorer, Saver
+from wpp_user.state.files.filesystems import IN_MEMORY, MADE_UP, FileSystems, flush_file
 from wpp_user.state.streams import NAMES, inode
 
 
@@ -22,12 +23,12 @@ class Stream(Record, tag="stream"):
         return NAMES[self.stream]
 
 
-def _flush(fd: int) -> None:
-    try:
-        os.fdatasync(fd)
-    except OSError as error:
-        if error.errno != errno.EINVAL:  # A file under /proc or /sys.
-            raise
+def _flush(copy: int, path: bytes) -> None:
+    """On a description of its own, which leaves a write error for the job to see."""
+    with ExitStack() as scope:
+        with suppress(PermissionError):
+            copy = scope.enter_context(pipes.opened(f"/proc/self/fd/{copy}", os.O_RDONLY))
+        flush_file(copy, path, False)
 
 
 class StreamSaver(Saver[Stream]):
@@ -37,8 +38,12 @@ class StreamSaver(Saver[Stream]):
 
     def capture(self, found: Found) -> Stream:
         assert found.stream is not None
-        if stat.S_ISREG(found.stat.st_mode):
-            self.saving.flushes.append(partial(_flush, self.saving.job.streams.copies[found.stream]))
+        job, about = self.saving.job, found.stat
+        systems = job.part(FileSystems)
+        # Every local disk is flushed anyway.
+        elsewhere = stat.S_ISREG(about.st_mode) and about.st_dev not in systems.disks
+        if elsewhere and systems.magic(about.st_dev, found.proc_path.encode()) not in MADE_UP | IN_MEMORY:
+            self.saving.flushes.append(partial(_flush, job.streams.copies[found.stream], found.link))
         return Stream(found.stream, not found.flags & os.O_NONBLOCK)
 
 

@@ -10,7 +10,7 @@ from contextlib import ExitStack, suppress
 import msgspec
 
 from wpp_user.errors import RestoreFailed
-from wpp_user.linux import pipes, syscalls
+from wpp_user.linux import pipes, procfs, syscalls
 from wpp_user.state.context import Job, Restoring, Saving
 from wpp_user.state.descriptors.kind import Found, Holder, Kind, Record, Restorer, Saver
 from wpp_user.state.descriptors.lookup import Opener, Table
@@ -19,7 +19,6 @@ from wpp_user.text import shown
 
 _SET_NEXT_NUMBER = 0x40044900
 _DELETE_SELF, _DONT_FOLLOW, _EVENTS = 0x400, 0x2000000, 0xFFF
-_SEARCH_SECONDS = 3
 # Reading is the only way to see an event, and nothing can put it back.
 _UNREAD = "an inotify instance with events that the program has not read yet"
 
@@ -53,10 +52,9 @@ class InotifySaver(Saver[Inotify]):
         files = job.part(WatchedFiles)
         for one in found:
             inodes = {inode for _, _, inode in watches(one.info)}
-            fresh = inodes - files.paths.keys() - files.given_up
-            unnamed = fresh - _deleted(one, fresh)
-            files.given_up |= unnamed - files.find(unnamed, one.process, _SEARCH_SECONDS).keys()
-            yield from (one.complaint(_lost(inode)) for inode in inodes & files.given_up - files.paths.keys())
+            unknown = inodes - files.paths.keys()
+            lost = files.work_ahead(unknown - _deleted(one, unknown), one.process)
+            yield from (one.complaint(_lost(inode)) for inode in lost)
             with suppress(OSError), ExitStack() as scope:
                 scope.callback(os.close, pidfd := syscalls.pidfd_open(one.process.pid))
                 scope.callback(os.close, fd := syscalls.pidfd_getfd(pidfd, one.number))
@@ -82,7 +80,7 @@ class InotifySaver(Saver[Inotify]):
                 if inode.number == one.stat.st_ino and is_at(one.proc_path.encode(), inode, follow=True)
             }
             named = [inode for _, _, inode in listed if inode not in held]
-            paths = self.saving.job.part(WatchedFiles).find(named, found.process, _SEARCH_SECONDS)
+            paths = self.saving.job.part(WatchedFiles).find(named, found.process)
             for number, mask, inode in listed:
                 if inode not in paths and inode not in held:
                     raise found.refuse(_lost(inode))
@@ -120,16 +118,20 @@ class InotifyRestorer(Restorer[Inotify]):
             ) from None
 
     def finish(self, id: int, holders: list[Holder]) -> None:
-        fd, watches = os.dup(self._opener.open(id)), self.records[id].watches
+        fd, saved = os.dup(self._opener.open(id)), self.records[id].watches
         held = {
             watch.number: os.open(f"/proc/self/fd/{self._opener.open(watch.held)}", os.O_PATH)
-            for watch in watches
+            for watch in saved
             if watch.held is not None
         }
 
         def add_all() -> None:
-            for watch in watches:
+            for watch in saved:
                 _add(fd, watch, held.get(watch.number))
+            paths = {watch.number: watch.path for watch in saved if watch.path}
+            now = watches(procfs.Fields(procfs.read("self", f"fdinfo/{fd}")))
+            known = self.restoring.job.part(WatchedFiles).paths
+            known.update((inode, paths[number]) for number, _, inode in now if number in paths)
 
         for one in (fd, *held.values()):
             self.restoring.closing(one)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import fcntl
 import os
+import stat
 import struct
 from contextlib import suppress
 
@@ -12,6 +13,7 @@ import msgspec
 from wpp_user.linux import procfs
 from wpp_user.state.context import Job, Restoring, Saving
 from wpp_user.state.descriptors.kind import Found
+from wpp_user.text import shown
 
 _SETOWN_EX, _GETOWN_EX = 15, 16
 _GROUP = 2
@@ -63,6 +65,9 @@ def capture(saving: Saving, found: Found) -> Owner | None:
     signal = fcntl.fcntl(found.fd, fcntl.F_GETSIG)
     if not outer:
         return Owner(signal=signal) if signal else None
+    if stat.S_ISDIR(found.stat.st_mode):
+        # The owner that F_NOTIFY sets is all that shows of it.
+        raise found.refuse(f"the directory {shown(found.link)}, watched with F_NOTIFY, which cannot be saved")
     return Owner(kind, inner_group(saving, outer) if kind == _GROUP else inner_id(saving.job, outer), signal)
 
 

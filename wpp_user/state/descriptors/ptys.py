@@ -17,6 +17,7 @@ from wpp_user.errors import Unsupported
 from wpp_user.linux import pipes, tty, tty_queues
 from wpp_user.state.context import Blank, Job, Restoring, Saving
 from wpp_user.state.descriptors.kind import Found, Holder, Kind, Record, Restorer, Saver
+from wpp_user.state.descriptors.lookup import Table
 from wpp_user.state.descriptors.owners import inner_group
 from wpp_user.text import shown
 
@@ -159,6 +160,15 @@ class PtySaver(Saver[PtyEnd]):
         pty.session = members[0].status.numbers("NSsid")[-1]
         pty.foreground = inner_group(self.saving, os.tcgetpgrp(master.fd)) or 0
         pty.detached = [one.inner for one in members if not one.stat[_TERMINAL_FIELD]]
+
+
+def check_controlling_terminals(saving: Saving) -> None:
+    """A session may have one that no descriptor shows."""
+    for process in saving.processes:
+        if (device := process.stat[_TERMINAL_FIELD]) and process.status.number("NSsid") != os.getsid(0):
+            masters = (one.info.number("tty-index") for one in saving.part(Table).found if _is_master(one))
+            if tty.slave_index(device) not in masters:
+                raise Unsupported(f"{process} has a session on a terminal whose other end is outside the job")
 
 
 class PtyRestorer(Restorer[PtyEnd]):

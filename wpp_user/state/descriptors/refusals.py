@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import stat
-import struct
 
-from wpp_user.linux.syscalls import syscall
 from wpp_user.state.descriptors.kind import Found
 from wpp_user.text import shown
 
@@ -25,16 +23,6 @@ _ANONYMOUS = {
 }
 _NAMESPACES = (b"mnt:", b"net:", b"pid:", b"user:", b"uts:", b"ipc:", b"cgroup:", b"time:")
 _GPUS = (b"/dev/dri/", b"/dev/nvidia", b"/dev/kfd", b"/dev/dxg")
-_QUEUE_FILE_SIZE, _QUEUE_FILE_SYSTEM = 80, 0x19800202
-
-
-def is_message_queue(found: Found) -> bool:
-    """It looks like a regular file. Its messages could be seen only by taking them."""
-    if found.stat.st_size != _QUEUE_FILE_SIZE or not stat.S_ISREG(found.stat.st_mode):
-        return False
-    about = bytearray(128)
-    syscall("statfs", found.proc_path.encode() + b"\0", about)
-    return bool(struct.unpack_from("l", about)[0] == _QUEUE_FILE_SYSTEM)
 
 
 def unclaimed(found: Found) -> str:
@@ -47,8 +35,6 @@ def _name(found: Found) -> str:
         name = link.partition(b":")[2].strip(b"[]")
         known = (words for prefix, words in _ANONYMOUS.items() if name.startswith(prefix))
         return next(known, f"a kernel object of the type {shown(name)}")
-    if is_message_queue(found):
-        return f"the POSIX message queue {shown(link)}"
     if link.startswith(_NAMESPACES):
         return f"a namespace ({shown(link)})"
     if link.startswith(_GPUS):

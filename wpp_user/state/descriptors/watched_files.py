@@ -7,7 +7,7 @@ import re
 import struct
 import time
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -20,6 +20,9 @@ _WATCH = re.compile(
     rb"(?:\S+ fhandle-type:(\w+) f_handle:(\w+))?"
 )
 _USUAL_PLACES = (b"/etc", b"/tmp", b"/run", b"/var/log", b"/var/tmp", b"/dev/shm", b"/home")
+_KERNELS = (b"/proc", b"/sys")
+# A trigger may have to wait for one slice, in seconds. A search ends after so many.
+_SLICE, _SLICES = 0.01, 300
 
 
 class Inode(NamedTuple):
@@ -56,42 +59,72 @@ def is_at(path: bytes, inode: Inode, *, follow: bool = False) -> bool:
 
 
 class WatchedFiles:
-    """Remembers what it has found, so that a save seldom has to search."""
+    """Searches beside the running job, a little at a time, so that a save seldom has to."""
 
     def __init__(self, job: Job) -> None:
         self.paths: dict[Inode, bytes] = {}
-        # Searching again is left to a save.
-        self.given_up: set[Inode] = set()
+        self._given_up: set[Inode] = set()  # Only a save tries these again.
+        self._sought: set[Inode] = set()
+        self._steps: Iterator[None] = iter(())
+        self._slices = 0
 
-    def find(self, inodes: Iterable[Inode], process: Process, seconds: float) -> dict[Inode, bytes]:
-        found: dict[Inode, bytes] = {}
-        missing: dict[int, list[Inode]] = {}
+    def find(self, inodes: list[Inode], process: Process) -> dict[Inode, bytes]:
+        unknown = {
+            inode for inode in inodes if inode not in self.paths or not is_at(self.paths[inode], inode)
+        }
+        if unknown:
+            _run(self._search(set(unknown), process), _SLICE * _SLICES)
+        found = {inode: self.paths[inode] for inode in inodes if inode in self.paths}
+        return {inode: path for inode, path in found.items() if inode not in unknown or is_at(path, inode)}
+
+    def work_ahead(self, inodes: set[Inode], process: Process) -> set[Inode]:
+        """Returns those that have been given up."""
+        unknown = inodes - self.paths.keys()
+        if not self._sought and (fresh := unknown - self._given_up):
+            self._sought, self._slices = fresh, _SLICES
+            self._steps = self._search(set(fresh), process)
+        if self._sought:
+            self._slices -= 1
+            if _run(self._steps, _SLICE) or not self._slices:
+                self._given_up |= self._sought - self.paths.keys()
+                self._sought, self._steps = set(), iter(())
+        return unknown & self._given_up
+
+    def _search(self, inodes: set[Inode], process: Process) -> Iterator[None]:
+        devices = {inode.device for inode in inodes}
+        mounts = [(device, place) for _, device, place in _mounts() if device in devices]
+        missing: dict[int, set[Inode]] = {}
         for inode in inodes:
-            path = self.paths.get(inode)
-            if (path and is_at(path, inode)) or (path := _by_handle(inode)):
-                found[inode] = path
+            if path := _by_handle(inode, mounts):
+                self.paths[inode] = path
             else:
-                missing.setdefault(inode.number, []).append(inode)
-        if missing:
-            devices = {inode.device for some in missing.values() for inode in some}
-            starts = [*_hints(process), *map(os.path.dirname, list(self.paths.values()))]
-            far = [*_USUAL_PLACES, *(place for _, device, place in _mounts() if device in devices)]
-            for number, path in _walk(starts, far, time.monotonic() + seconds):
-                for inode in [inode for inode in missing.get(number, ()) if is_at(path, inode)]:
-                    found[inode] = path
-                    missing[number].remove(inode)
-                    if not missing[number]:
-                        del missing[number]
+                missing.setdefault(inode.number, set()).add(inode)
+            yield
+        if not missing:
+            return
+        near = [*_hints(process), *{os.path.dirname(path) for path in self.paths.values()}]
+        for number, path in _walk([*near, *_USUAL_PLACES, *(place for _, place in mounts)]):
+            if number in missing:
+                here = {inode for inode in missing[number] if is_at(path, inode)}
+                self.paths.update(dict.fromkeys(here, path))
+                missing[number] -= here
+                if not missing[number]:
+                    del missing[number]
                 if not missing:
-                    break
-        self.paths.update(found)
-        return found
+                    return
+            yield
 
 
-def _by_handle(inode: Inode) -> bytes | None:
+def _run(steps: Iterator[None], seconds: float) -> bool:
+    """Whether they came to an end in time."""
+    deadline = time.monotonic() + seconds
+    return all(time.monotonic() < deadline for _ in steps)
+
+
+def _by_handle(inode: Inode, mounts: list[tuple[int, bytes]]) -> bytes | None:
     if os.geteuid() != 0 or not inode.handle:
         return None
-    for place in (place for _, device, place in _mounts() if device == inode.device):
+    for place in (place for device, place in mounts if device == inode.device):
         with suppress(OSError), pipes.opened(place, os.O_DIRECTORY) as mount:
             fd = syscall("open_by_handle_at", mount, inode.handle, os.O_PATH | os.O_CLOEXEC)
             path = procfs.link("self", f"fd/{fd}")
@@ -116,21 +149,26 @@ def _hints(process: Process) -> Iterator[bytes]:
                 yield variable.partition(b"=")[2]
 
 
-def _walk(near: list[bytes], far: list[bytes], deadline: float) -> Iterator[tuple[int, bytes]]:
-    """Inode numbers and paths: the starts and what is above them, then in turns what is below each."""
-    starts = [os.path.realpath(path) for path in dict.fromkeys([*near, *far]) if path.startswith(b"/")]
-    for path in starts:
-        starts += {os.path.dirname(path)} - {*starts}
-        with suppress(OSError):
-            yield os.lstat(path).st_ino, path
-    seen = {*starts, b"/proc", b"/sys"}
-    turns = deque(deque([start]) for start in dict.fromkeys(starts))
-    while turns and time.monotonic() < deadline:
+def _walk(places: list[bytes]) -> Iterator[tuple[int, bytes]]:
+    """Inode numbers and paths: the places and what is above them, then in turns what is below each."""
+    starts: dict[bytes, None] = {}
+    for path in (os.path.realpath(place) for place in dict.fromkeys(places) if place.startswith(b"/")):
+        while path not in starts:
+            starts[path] = None
+            with suppress(OSError):
+                yield os.lstat(path).st_ino, path
+            path = os.path.dirname(path)
+    turns = deque(deque([start]) for start in starts)
+    while turns:
         below = turns.popleft()
         with suppress(OSError), os.scandir(below.popleft()) as listing:
             for entry in listing:
                 yield entry.inode(), entry.path
-                if entry.is_dir(follow_symlinks=False) and entry.path not in seen:
+                if (
+                    entry.is_dir(follow_symlinks=False)
+                    and entry.path not in _KERNELS
+                    and entry.path not in starts
+                ):
                     below.append(entry.path)
         if below:
             turns.append(below)
