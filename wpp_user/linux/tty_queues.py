@@ -94,6 +94,9 @@ def put(master: int, slave: int, modes: tty.Modes, queues: Queues) -> None:
         termios.tcflow(slave, termios.TCOOFF)
     stop = modes.characters[termios.VSTOP : termios.VSTOP + 1]
     _write_all(master, stop * queues.stopped + untouched)
+    deadline = time.monotonic() + _PATIENCE
+    while queues.stopped and _is_writable(slave) and time.monotonic() < deadline:
+        time.sleep(0.001)
 
 
 def _settle(master: int, slave: int, modes: tty.Modes, queues: Queues) -> bytes:

@@ -166,7 +166,7 @@ def check_controlling_terminals(saving: Saving) -> None:
     """A session may have one that no descriptor shows."""
     for process in saving.processes:
         if (device := process.stat[_TERMINAL_FIELD]) and process.status.number("NSsid") != os.getsid(0):
-            masters = (one.info.number("tty-index") for one in saving.part(Table).found if _is_master(one))
+            masters = {one.info.number("tty-index") for one in saving.part(Table).found if _is_master(one)}
             if tty.slave_index(device) not in masters:
                 raise Unsupported(f"{process} has a session on a terminal whose other end is outside the job")
 
