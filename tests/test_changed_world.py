@@ -24,6 +24,10 @@ def change_quietly(path, offset):
     os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
 
 
+def stored(job):
+    return b"".join(path.read_bytes() for path in job.store.iterdir() if path.is_file())
+
+
 def mapped_paths(job):
     return [region.path for region in job.processes()[0].memory_maps()]
 
@@ -58,16 +62,16 @@ def test_code_and_small_mapped_data_overwritten_in_place_stay_old(job):
     assert data.read_bytes() == b"#ld data"
 
 
-def test_code_is_copied_once(job):
-    put(job, "lib.so", library("old") + os.urandom(24 * MIB))
+def test_code_is_copied_in_the_background_and_once(job):
+    code = os.urandom(32)
+    put(job, "lib.so", library("old").ljust(MIB, b"\0") + code)
     hold(job, "library", "./lib.so")
+    wait_for(lambda: code in stored(job), "the copy")
     for _ in range(2):
         job.snapshot()
         job.persist()
         job.restore()
-    written = job.supervisor.io_counters().write_bytes
-    job.snapshot()
-    assert job.supervisor.io_counters().write_bytes - written < 8 * MIB
+    assert stored(job).count(code) == 1
     job.finish()
 
 
@@ -75,7 +79,7 @@ def test_a_large_mapping_takes_no_space_and_must_not_change(job):
     data = put(job, "large", b"old\0" + os.urandom(TOO_LARGE))
     hold(job, "private", "large")
     job.persist()
-    assert not any(data.read_bytes()[MIB : MIB + 64] in path.read_bytes() for path in job.store.glob("*.*"))
+    assert b"\x7fELF" in stored(job) and data.read_bytes()[MIB : MIB + 64] not in stored(job)
     change_quietly(data, 12345)
     message = refusal(job)
     assert str(data) in message and "too large to keep" in message

@@ -70,3 +70,9 @@ def test_a_system_v_segment_that_is_ahead_is_set_aside(any_job, key):
     subprocess.run(["perl", "-e", f"shmwrite({id}, 'ahead!', 0, 6) or die"], check=True)
     assert resume(any_job) == ["before"]
     assert [data[:6] for data in set_aside(any_job)] == [b"ahead!"]
+
+
+def test_a_mapping_that_blocks_saves_is_told_early(any_job):
+    any_job.run([any_job.install("files/aio_ring.c")])
+    any_job.wait_for_output(r"aio_ring \(PID \d+\) has mapped an asynchronous I/O ring", "stderr")
+    any_job.finish()

@@ -23,7 +23,6 @@ _NEW = os.O_RDWR | os.O_CREAT | os.O_EXCL
 
 
 def set_attributes(file: File, handle: int) -> None:
-    """After the last write and the last opening, which its mode may forbid."""
     path = through(handle)
     for name, value in file.attributes.items():
         with suppress(OSError):  # It may have had to go to a file system without them.

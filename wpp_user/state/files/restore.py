@@ -52,7 +52,7 @@ class FileRestore:
         self._verdicts: dict[int, tuple[object, Verdict]] = {}
         self._rewinds = Rewinds(restoring.job)
         self._handles: dict[int, int] = {}
-        self._made: dict[int, File] = {}  # Nameless files, which get their attributes last.
+        self._made: dict[int, File] = {}  # The nameless files.
         # The description that memfd_create gave. Unlike later ones, it does not keep the file from running.
         self._first_descriptions: dict[int, int] = {}
         self._given: set[int] = set()
@@ -147,6 +147,8 @@ class FileRestore:
             if file.kind == "memfd":
                 self._first_descriptions[index] = self._restoring.closing(os.dup(fd))
         self._made[index] = file
+        if _stays_accessible(file):
+            remake.set_attributes(file, handle)
         return handle
 
     def _remember(self, file: File, handle: int, found: os.stat_result, settled: bool) -> None:
@@ -160,7 +162,8 @@ class FileRestore:
         for index, file in self._made.items():
             handle = self._handles[index]
             with _naming(file):
-                remake.set_attributes(file, handle)
+                if not _stays_accessible(file):
+                    remake.set_attributes(file, handle)
                 if file.kind == "memfd":
                     remake.seal(file, self._first_descriptions[index])
             if file.contents.space:
@@ -232,6 +235,11 @@ class FileRestore:
             os.close(fd)
             raise RestoreFailed(f"{file} was replaced during the restore. Try again.")
         return _blocking(fd, flags)
+
+
+def _stays_accessible(file: File) -> bool:
+    """If not, its mode is set last, though the job's inotify watches then see that."""
+    return os.geteuid() == 0 or file.mode & 0o600 == 0o600
 
 
 def _only_reads(file: File) -> bool:
