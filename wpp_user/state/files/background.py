@@ -21,6 +21,7 @@ from wpp_user.state.files.inodes import closing, identity, through, version, who
 from wpp_user.state.files.record import CHANGES
 
 _DIGESTED_A_ROUND = 4 * MIB
+_COST_OF_OPENING = 64 << 10  # In bytes that could be read meanwhile.
 # With very many files, the last answer stands until looking has cost no more than this share of a core.
 _SHARE = 0.005
 
@@ -108,6 +109,7 @@ class _Ahead:
         self._library = library
         self._allowance = Allowance()
         self._to_digest = _DIGESTED_A_ROUND
+        self._interrupted = False
 
     def work_on(self, seen: Seen, known: bool) -> None:
         found, library = seen.stat, self._library
@@ -118,13 +120,14 @@ class _Ahead:
         if not stat.S_ISREG(found.st_mode) or seen.kind == "kernel" or not seen.uses:
             return
         entry = library.entry(seen, found)
-        ready = known and entry.contents.settled
+        ready = known and entry.contents.settled and not self._interrupted
         if self._allowance.grants_copy(seen, found.st_size):
             missing = library.missing_pages(entry.contents)
             # A large file that the job keeps rewriting would wear the disk for nothing.
             ready &= not (entry.stale.space and seen.uses & CHANGES and found.st_size > MIB)
             if missing != 0 and ready and _pin(seen, found, self._copy):
                 missing = library.missing_pages(entry.contents)
+                self._interrupted = missing != 0  # A copy stops early when a trigger is waiting.
             everything = min(whole_pages(found.st_size), whole_pages(found.st_blocks * 512)) // PAGE
             self.pages_left += everything if missing is None else missing
         elif ready and entry.contents.digest is None and self._to_digest > 0:
@@ -141,7 +144,7 @@ class _Ahead:
             self._to_digest -= self._library.digest_more(entry, fd, self._to_digest)
         else:
             self._library.sum_up(entry, fd)
-            self._to_digest -= min(found.st_size, MIB)
+            self._to_digest -= max(min(found.st_size, MIB), _COST_OF_OPENING)
 
 
 def _pin(seen: Seen, found: os.stat_result, work: Callable[[Seen, os.stat_result, int], None]) -> bool:
