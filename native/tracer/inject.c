@@ -131,7 +131,8 @@ int tracer_finish_batch(int tid, uint64_t batch)
 {
     int64_t began = now_us();
     uint32_t done = 0;
-    while (memory_transfer(tid, batch, &done, sizeof done, 0) < 0 || !done) {
+    /* A process that has been killed cannot be read either; its end is about to be reported. */
+    while (memory_transfer(tid, batch, &done, sizeof done, 0) != -EPERM && !done) {
         /* Looking less often as time passes adds at most an eighth to a long batch. */
         int status = next_stop(tid, now_us() + 10 + (now_us() - began) / 8);
         int error = status > 0 ? pass_over(tid, PTRACE_CONT, status) : status;

@@ -192,6 +192,8 @@ class Restore:
         self._warn(blank, [*lowered(), *process.failures(optional)])
 
         remote.unmap_restorer()
+        # Last, since it may put the process's memory out of reach.
+        remote.call("prctl", prctl.SET_DUMPABLE, saved.dumpable)
         if blank.pid not in threads:
             blank.tids.remove(blank.pid)
             remote.exit_main_thread(os.WEXITSTATUS(node.status))

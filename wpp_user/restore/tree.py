@@ -12,7 +12,7 @@ from wpp_user.errors import RestoreFailed
 from wpp_user.linux import procfs, ptrace, tracer
 from wpp_user.linux.namespaces import use_up_ids_below
 from wpp_user.linux.remote import Remote
-from wpp_user.state import thread
+from wpp_user.state import prctl, thread
 from wpp_user.state.context import Blank, Restoring
 from wpp_user.state.tree import OUTSIDE, Fork, JoinGroup, NewSession, NewThread, Node, Plan
 
@@ -20,7 +20,6 @@ _CLONE_PARENT = 0x8000
 # CLONE_VM, FS, FILES, SIGHAND, THREAD and SYSVSEM
 _CLONE_THREAD = 0x50F00
 _ALL_CHILDREN = 0x40000000
-_SET_DUMPABLE, _SET_SUBREAPER = 4, 36
 
 
 class TreeBuilder:
@@ -82,10 +81,10 @@ class TreeBuilder:
         made = self._child(helper, pid, 0, signal.SIGCHLD)
         adopts_anyway = adopter is self._restoring.init
         if not adopts_anyway:
-            adopter.remote.call("prctl", _SET_SUBREAPER, 1)
+            adopter.remote.call("prctl", prctl.SET_SUBREAPER, 1)
         self._dismiss(helper, source)
         if not adopts_anyway:
-            adopter.remote.call("prctl", _SET_SUBREAPER, 0)
+            adopter.remote.call("prctl", prctl.SET_SUBREAPER, 0)
         return made
 
     def _child(self, source: Blank, pid: int, flags: int, exit_signal: int) -> Blank:
@@ -132,8 +131,8 @@ class TreeBuilder:
             return
         number = os.WTERMSIG(node.status)
         remote.queue("rt_sigaction", number, bytes(32), 0, 8, may_fail=True)
-        remote.queue("prctl", _SET_DUMPABLE, 0)  # No core file.
         remote.run()
+        remote.call("prctl", prctl.SET_DUMPABLE, 0)  # No core file.
         ptrace.set_signal_mask(process.pid, 0)
         os.kill(process.pid, number)
         tracer.release(process.pid)

@@ -22,6 +22,7 @@ def _speculation(which: int) -> Setting:
     )
 
 
+GET_DUMPABLE, SET_DUMPABLE, SET_SUBREAPER = 3, 4, 36
 MERGE_ALL = "merging of all memory"
 
 # These shape the pages that are loaded.
@@ -31,8 +32,7 @@ BEFORE_PAGES = {
 }
 # A change of credentials resets some of these, and others would hinder the restorer.
 PROCESS = {
-    "child subreaper": Setting((37,), lambda value: (36, value), by_address=True),
-    "dumpable": Setting((3,), lambda value: (4, value == 1), usual=None),
+    "child subreaper": Setting((37,), lambda value: (SET_SUBREAPER, value), by_address=True),
     "no writable code": Setting((66,), lambda value: (65, value)),
 }
 THREAD = {

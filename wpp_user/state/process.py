@@ -29,6 +29,7 @@ class ProcessState(msgspec.Struct, omit_defaults=True):
     umask: int
     directory: int
     settings: dict[str, int]
+    dumpable: bool
     pending: list[bytes] = []
     # Only those in which it differed from its supervisor.
     proc_settings: dict[str, bytes] = {}
@@ -52,6 +53,7 @@ def capture(files: FileCapture, process: Frozen, space: int) -> ProcessState:
     actions, clocks, ceilings = signals.ask_actions(process), timers.ask(process), limits.ask(remote)
     settings = prctl.ask(remote, process.task, prctl.BEFORE_PAGES | prctl.PROCESS)
     barriers = {command: remote.queue("membarrier", command, 0, 0, may_fail=True) for command in _BARRIERS}
+    dumpable = remote.queue("prctl", prctl.GET_DUMPABLE)
     permissions = remote.buffer(8)
     remote.queue("arch_prctl", arch.GET_VECTOR_PERMISSIONS, permissions, may_fail=True)
     remote.run()
@@ -64,12 +66,11 @@ def capture(files: FileCapture, process: Frozen, space: int) -> ProcessState:
         process.status.number("Umask", 8),
         files.working_directory(process),
         settings(),
+        dumpable.result == 1 and not process.made_dumpable,
         proc_settings=dict(_proc_settings(process.task).items() - _proc_settings("self").items()),
         barriers=[command for command, call in barriers.items() if not call.result],
         vector_permissions=permissions.unpack("Q")[0],
     )
-    if process.made_dumpable:
-        state.settings["dumpable"] = 0
     _capture_pending(process, state)
     return state
 

@@ -255,7 +255,7 @@ class Supervisor:
                 self._worker.start(_warm_up, self._start_drain)
             elif self._drain and now >= self._drain.next_round:
                 self._start_round(self._drain)
-        self._relay.advance(idle=not self._saves.committing and not self._requests)
+        self._relay.advance(idle=not (self._saves.committing or self._requests or self._ended))
 
     def _warm(self) -> Drain:
         if not self._drain:

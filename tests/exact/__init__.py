@@ -1,0 +1,1 @@
+"""Random work against a running drain, and then a byte-for-byte comparison of the restored memory."""
