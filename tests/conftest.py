@@ -1,4 +1,5 @@
 import os
+import random
 from contextlib import ExitStack
 
 import pytest
@@ -74,6 +75,12 @@ def account(request):
 def any_job(make_job, account):
     """Runs the test twice: with a job of root, and with one of an ordinary user."""
     return make_job(account)
+
+
+@pytest.fixture
+def moments(request):
+    """Seeded randomness for when to strike. $WPP_TEST_SEED picks other moments."""
+    return random.Random(f"{request.node.name} {os.environ.get('WPP_TEST_SEED', '')}")
 
 
 @pytest.fixture

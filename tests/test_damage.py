@@ -34,6 +34,7 @@ def refused_by_all(job, *words):
     """Nothing of the program runs, and the store stays as it is."""
     before = (job.store / "data").read_bytes(), job.stdout
     job.go()
+    job.wpp("verify", status=FAILED)
     for command in (["wpp-restore"], ["wpp-run", "--resume", *keeper.argv(job)]):
         result = job.command(*command, status=FAILED)
         assert all(word in result.stderr for word in words), result.stderr
@@ -51,6 +52,8 @@ def test_damage_to_the_newest_generation_leads_to_the_one_before(saved, part):
     assert "wpp-restore --generation 1" in result.stderr
     assert result.stdout == ""
     assert "--resume" in keeper.run_refusal(saved)
+    report = saved.wpp("verify", status=FAILED)
+    assert "--generation 1" in report.stdout + report.stderr
 
     saved.run(keeper.argv(saved), ["--resume"])
     saved.wait_for_output("Resuming from generation 1", "stderr")
@@ -60,7 +63,9 @@ def test_damage_to_the_newest_generation_leads_to_the_one_before(saved, part):
 
 
 def test_damage_to_an_older_generation_does_not_matter(saved):
+    saved.wpp("verify")
     flip(saved, "pages", 1)
+    saved.wpp("verify", status=FAILED)
     assert "wpp-restore --generation 2" in refusal(saved, "--generation", "1")
     assert keeper.resume(saved) == "newer"
 

@@ -208,6 +208,15 @@ def test_a_device_that_holds_something_else_is_left_alone(job, make_job):
     assert keeper.resume(other) == "theirs"
 
 
+def test_a_device_may_go_by_a_link(job, make_job):
+    link = job.root / "by-id"
+    link.symlink_to(preallocated(job))
+    keeps_saves_on(job, link)
+    job.wpp("verify")
+    job.wpp("rm")
+    make_job().command("wpp-run", "--device", link, "true")
+
+
 def test_a_device_may_get_another_name(job):
     keeper.start(job, "--device", preallocated(job))
     keeper.save(job, "saved")

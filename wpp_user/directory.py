@@ -30,7 +30,7 @@ _NEW = b".new"
 _OLD_DATA = b"data.old"
 # What a crash can leave of a file that was being replaced.
 _LEFT_OVER = (_OLD_DATA, DEVICE + _NEW, FINISHED + _NEW, JOB + _NEW)
-FILES = (*_LEFT_OVER, TRIGGER, FINISHED, LOG, DATA, DEVICE, LOCK, JOB)
+FILES = (*_LEFT_OVER, DATA, DEVICE, TRIGGER, FINISHED, LOG, JOB, LOCK)
 
 _FLOCK = struct.Struct("hhqqi")
 _WHOLE_FILE = _FLOCK.pack(fcntl.F_WRLCK, os.SEEK_SET, 0, 0, 0)
@@ -103,10 +103,18 @@ class Directory:
         with suppress(OSError):
             if self.command() or self.has(DATA) or self.has(DEVICE):
                 return
-            for name in (JOB, LOCK):
-                self.remove(name)
+            self.clear()
             for path in made:
                 os.rmdir(path)
+
+    def clear(self) -> None:
+        """Removes wpp's files, in an order that may be cut short anywhere. The caller holds the lock."""
+        # Were the mark of a finished job to go first, its save could be resumed.
+        self.remove(DATA, durable=True)
+        for name in FILES:
+            if name == JOB:
+                os.truncate(self.file(LOCK), 0)
+            self.remove(name)
 
     def check_access(self) -> None:
         """Whoever can write a store can run code as whoever restores it.

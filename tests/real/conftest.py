@@ -1,20 +1,25 @@
 import os
-import random
+import re
 import time
 
 import pytest
 
+# For a longer search for races, raise this and vary $WPP_TEST_SEED.
+ROUNDS = int(os.environ.get("WPP_TEST_ROUNDS", "1"))
+OPTIONS = [[], ["--budget", "20ms"], ["--track", "sample"], ["--track", "intercept"], ["--backend", "mmap"]]
+
 
 @pytest.fixture
-def interrupt(request):
-    """Persists a job at a random moment and restores it. $WPP_TEST_SEED picks other moments."""
-    moments = random.Random(f"{request.node.name} {os.environ.get('WPP_TEST_SEED', '')}")
+def interrupt(moments):
+    """Persists a job at a random moment, perhaps after snapshots, and restores it with random options."""
 
     def persist_and_restore(job):
-        time.sleep(moments.uniform(0, 0.4))
-        if moments.random() < 0.3:
-            job.snapshot()
-        job.persist()
-        job.restore()
+        for _ in range(ROUNDS):
+            for _ in range(moments.randrange(2 * ROUNDS)):
+                job.snapshot()
+            time.sleep(moments.uniform(0, 0.4))
+            job.persist()
+            job.restore(moments.choice(OPTIONS))
+        assert not re.findall(r"(?m)^wpp-\w+: .*(?:fail|refused|error).*", job.stderr)
 
     return persist_and_restore

@@ -38,7 +38,7 @@ class Init(msgspec.Struct, frozen=True):
     def run(self, path: bytes) -> State:
         create = self.create and not self.read_only and self.owner is None
         # Devices go by links, such as those in /dev/disk. A store's own file is never one.
-        follow_link = self.owner is not None
+        follow_link = self.owner is not None or self.read_only
         device = Device(path, self.backend, create=create, read_only=self.read_only, follow_link=follow_link)
         try:
             return State(Store(device, read_only=self.read_only, owner=self.owner), self.keep)
