@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 from wpp_user import directory
 from wpp_user.control import client, triggers
 from wpp_user.directory import Directory
-from wpp_user.errors import WppError
+from wpp_user.errors import UsageError, WppError
 from wpp_user.results import Listener, Outcome, Saved
 
 if TYPE_CHECKING:
@@ -41,7 +41,10 @@ class Job:
     """Names a job by its store. The job need not exist yet."""
 
     def __init__(self, store: Path) -> None:
-        self._directory = Directory(os.fsencode(store))
+        path = os.fsencode(store)
+        if b"\0" in path:
+            raise UsageError("a store's path cannot hold a NUL")
+        self._directory = Directory(path)
 
     @classmethod
     def named(cls, name: str | bytes) -> Job:

@@ -70,6 +70,8 @@ def _check(options: Options) -> None:
     for name in ("budget", "every", "hook_timeout"):
         if (seconds := getattr(options, name)) is not None and not 0 < seconds < math.inf:
             raise UsageError(f"--{name.replace('_', '-')} needs a time above zero")
+    if any(b"\0" in (hook or b"") for hook in (options.before_persist, options.after_restore)):
+        raise UsageError("a hook's command cannot hold a NUL")
     if not 1 <= options.keep <= MAX_KEEP:
         raise UsageError(f"cannot keep {options.keep} generations; choose from 1 to {MAX_KEEP}")
     if options.restore_signal not in (None, *signal.valid_signals()):

@@ -13,8 +13,6 @@ wpp rm --name cache
 wpp rm --store /data/render
 """
 
-_SET_ASIDE = "set-aside"
-
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     arguments.add_job(parser)
@@ -32,9 +30,9 @@ def run(given: argparse.Namespace) -> int:
     if not given.quiet:
         freed = f"{shown(removed.device)} is free" if removed.device else f"{size(removed.freed_bytes)} freed"
         say(f"removed {job}; {freed}")
-    if _SET_ASIDE in removed.left:
-        say(f"left {shown(removed.store)}/{_SET_ASIDE} alone: it holds what restores cut from your files")
-    if others := [shown(name) for name in removed.left if name != _SET_ASIDE]:
+    if removed.set_aside:
+        say(f"left {shown(removed.set_aside)} alone: it holds what restores cut from your files")
+    if others := list(map(shown, removed.left)):
         names = ", ".join(others[:3]) + (f" and {len(others) - 3} more" if others[3:] else "")
         say(f"left what wpp did not write in {shown(removed.store)}: {names}")
     return 0

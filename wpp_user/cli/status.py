@@ -51,7 +51,7 @@ def _tracking(status: Status) -> str:
 
 def _page(job: Job, status: Status) -> Page:
     drained, pending = status.drained_bytes, status.pending_bytes
-    restores = f", restored {counted(status.restores, 'time')}" if status.restores else ""
+    restores = f", {counted(status.restores, 'restore')} since" if status.restores else ""
     last_save = "none yet"
     if status.last_generation:
         last_save = f"generation {status.last_generation}, {page.ago(status.last_saved or 0)}"
@@ -99,15 +99,15 @@ def run(given: argparse.Namespace) -> int:
     if not given.watch:
         _print(job, first, given.json)
         return 0
+    updates = chain([first], _updates(job))
     if page.is_terminal() and not given.json:
         from rich.live import Live
 
-        with Live(_page(job, first).drawn(), console=page.console(), auto_refresh=False) as live:
-            live.refresh()
-            for status in _updates(job):
+        with Live(console=page.console(), auto_refresh=False, redirect_stdout=False) as live:
+            for status in updates:
                 live.update(_page(job, status).drawn(), refresh=True)
     else:
-        for status in chain([first], _updates(job)):
+        for status in updates:
             _print(job, status, given.json)
             print(end="" if given.json else "\n", flush=True)
     say(f"{job} is no longer running")

@@ -24,7 +24,6 @@ from wpp_user.reports import probes
 from wpp_user.text import duration, explain, shown, size
 from wpp_user.tracking import writes
 
-_KCMP_VM = 1
 _MEBIBYTE = 1 << 20
 _PATIENCE = 60.0
 # It tells a sum of random memory, which a restart could not make again, and ends with its input.
@@ -65,7 +64,7 @@ def _ptrace() -> Finding:
     with suppress(OSError):
         scope = int(procfs.read("sys", "kernel/yama/ptrace_scope"))
     if scope < 2 or (scope == 2 and not os.geteuid()):
-        return Finding("ptrace", "ok", "a process may trace its children")
+        return Finding("ptrace", "ok", "kernel.yama.ptrace_scope is not in the way")
     fix = "as root, run sysctl kernel.yama.ptrace_scope=1"
     if scope > 2:
         fix = "set it to 1 in /etc/sysctl.d, and reboot"
@@ -83,12 +82,12 @@ def _descriptors() -> Finding:
     with ExitStack() as opened:
         call = "kcmp"
         try:
-            syscalls.kcmp(_KCMP_VM, os.getpid(), os.getpid())
+            syscalls.kcmp(syscalls.KCMP_VM, os.getpid(), os.getpid())
             call = "pidfd_getfd"
             opened.callback(os.close, pidfd := syscalls.pidfd_open(os.getpid()))
             os.close(syscalls.pidfd_getfd(pidfd, pidfd))
         except OSError as error:
-            detail = f"{call} fails ({error.strerror}), so saves take a slower way"
+            detail = f"{call} fails ({error.strerror}), so saves are slower, and a few are refused"
             return Finding("descriptors", "warning", detail, "with Docker, add --cap-add SYS_PTRACE")
     return Finding("descriptors", "ok", "kcmp and pidfd_getfd work")
 

@@ -11,6 +11,7 @@ from wpp_user.directory import DATA, FILES, Directory
 from wpp_user.errors import AlreadyRunning, StoreError
 from wpp_user.firmware import Firmware
 from wpp_user.reports import store
+from wpp_user.state.files.rewind import SET_ASIDE
 from wpp_user.supervisor.post import take_lock
 
 
@@ -18,7 +19,8 @@ class Removed(msgspec.Struct):
     store: str
     freed_bytes: int
     device: str | None  # The device that is now free for another job.
-    left: list[str]  # What is still in the directory, such as set-aside. Without any, the directory is gone.
+    set_aside: str | None  # The folder that holds what restores cut from the user's files. It stays.
+    left: list[str]  # The names in the directory that wpp did not write.
 
 
 def remove(directory: Directory, *, force: bool) -> Removed:
@@ -43,11 +45,14 @@ def remove(directory: Directory, *, force: bool) -> Removed:
             directory.remove(name)
     finally:
         os.close(lock)
-    left = sorted(map(os.fsdecode, os.listdir(directory.path)))
+    left = sorted(os.fsdecode(name) for name in os.listdir(directory.path) if name != SET_ASIDE)
+    set_aside = os.fsdecode(directory.file(SET_ASIDE)) if directory.has(SET_ASIDE) else None
     # It may be a mount point, or be reached by a link.
     with suppress(OSError):
         os.rmdir(directory.path)
-    return Removed(os.fsdecode(directory.path), freed, os.fsdecode(device) if device else None, left)
+    return Removed(
+        os.fsdecode(directory.path), freed, os.fsdecode(device) if device else None, set_aside, left
+    )
 
 
 def _free_device(directory: Directory) -> bytes | None:
