@@ -9,6 +9,7 @@ from __future__ import annotations
 import errno
 import mmap
 import os
+import signal
 import struct
 import time
 from collections.abc import Iterator
@@ -26,6 +27,7 @@ _STACK = 512
 _WORD = (1 << 64) - 1
 _NORESERVE, _FIXED, _FIXED_NOREPLACE = 0x4000, 0x10, 0x100000
 _AT_EMPTY_PATH = 0x1000
+SET_DUMPABLE = 4
 ALL_SIGNALS = _WORD
 
 
@@ -198,6 +200,21 @@ class Remote:
         """Makes a call that ends the thread."""
         with suppress(ProcessLookupError):
             self._single(name, arguments, 0, False)
+
+    def end_with(self, status: int) -> None:
+        """Ends a process of one thread, so that its parent gets this wait status."""
+        if os.WIFEXITED(status):
+            self.last_call("exit_group", os.WEXITSTATUS(status))
+            return
+        number = os.WTERMSIG(status)
+        if number != signal.SIGKILL:
+            self.call("rt_sigaction", number, bytes(arch.SIGACTION.size), 0, 8)
+        self.call("prctl", SET_DUMPABLE, 0)  # No core file.
+        ptrace.set_signal_mask(self.tid, 0)
+        os.kill(self.tid, number)
+        lib.tracer_release(self.tid, False)
+        while not procfs.Stat(self.tid).ended or procfs.status(self.tid).number("TracerPid"):
+            lib.tracer_serve([], 0, 100)
 
     def exit_main_thread(self, status: int) -> None:
         """Ends the thread while others live on. The kernel does not report that, so it is not waited for."""

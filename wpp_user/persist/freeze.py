@@ -9,8 +9,8 @@ from contextlib import ExitStack, contextmanager, suppress
 
 from wpp_user.errors import SaveFailed, Unsupported
 from wpp_user.linux import arch, procfs, ptrace, tracer, vdso
-from wpp_user.linux.remote import remote_calls
-from wpp_user.state import confinement, interrupted, prctl
+from wpp_user.linux.remote import SET_DUMPABLE, remote_calls
+from wpp_user.state import confinement, interrupted
 from wpp_user.state.context import Frozen, HeldThread, Job, Process
 from wpp_user.text import shown
 
@@ -196,7 +196,7 @@ def borrow(job: Job, pid: int, tids: list[int], scope: ExitStack, room: int = 0)
     frozen = Frozen(pid, process.inner, process.name, tids, remote, statuses[0], stat, maps, threads)
     if os.geteuid() and os.stat(f"/proc/{tids[0]}/pagemap").st_uid != os.geteuid():
         # Most of /proc/PID belongs to root unless the process is dumpable.
-        remote.call("prctl", prctl.SET_DUMPABLE, 1)
+        remote.call("prctl", SET_DUMPABLE, 1)
         frozen.made_dumpable = True
         scope.callback(_make_undumpable, frozen)
     if room:
@@ -207,4 +207,4 @@ def borrow(job: Job, pid: int, tids: list[int], scope: ExitStack, room: int = 0)
 def _make_undumpable(process: Frozen) -> None:
     process.remote.discard()
     with suppress(ProcessLookupError):
-        process.remote.call("prctl", prctl.SET_DUMPABLE, 0)
+        process.remote.call("prctl", SET_DUMPABLE, 0)

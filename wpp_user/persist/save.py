@@ -5,14 +5,14 @@ from __future__ import annotations
 import os
 import signal
 import time
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 
 import msgspec
 
 from wpp_user.errors import SaveFailed, Unsupported, WppError
 from wpp_user.firmware import Generation, ProcessMemory
-from wpp_user.linux import arch, ptrace
+from wpp_user.linux import arch, ptrace, tracer
 from wpp_user.persist import family, freeze
 from wpp_user.persist.subject import Subject
 from wpp_user.state import confinement, image, machine, memory, process, signals
@@ -24,6 +24,7 @@ from wpp_user.tracking.spaces import AddressSpace
 
 # For the restorer's calls and their answers. Only what is touched takes memory.
 _ROOM, _ROOM_PER_THREAD = 64 * arch.PAGE, arch.PAGE
+_ATTEMPTS, _BETWEEN_ATTEMPTS = 3, 0.01
 _DEPEND_ON_BACKLOG = ("wait", "files", "scan", "pages", "resume", "commit")
 
 
@@ -40,7 +41,7 @@ class Save:
 
     def _phase(self, name: str) -> None:
         now = time.monotonic()
-        self.phases[name], self._last = now - self._last, now
+        self.phases[name], self._last = self.phases.get(name, 0) + now - self._last, now
 
     @contextmanager
     def _undone_on_failure(self) -> Iterator[None]:
@@ -53,69 +54,93 @@ class Save:
                 raise
             raise SaveFailed(explain(error)) from error
 
-    def capture(self, *, last: bool, triggers: Collection[int] = (), suspended: bool = False) -> None:
+    def capture(self, *, last: bool) -> None:
         """Freezes the job and copies it. Unless this is its `last` save, writes are tracked from here."""
         self._phase("wait")
-        with self._undone_on_failure():
-            threads = self._frozen.enter_context(freeze.held(self._job))
-            live = self._borrow(threads)
-            last_id = self._subject.init.last_id()
-            self._subject.catch_up()
-            self._phase("freeze")
+        for attempts_left in reversed(range(_ATTEMPTS)):
+            try:
+                with self._undone_on_failure():
+                    return self._capture(last)
+            except Unsupported:
+                if not attempts_left:
+                    raise
+            # Much that cannot be saved passes at once, such as an event that the job is about to read.
+            self._saving = Saving(self._job, [], ExitStack(), self._until_commit)
+            until = time.monotonic() + _BETWEEN_ATTEMPTS
+            while time.monotonic() < until:
+                tracer.serve([], until - time.monotonic())
+                self._subject.catch_up()
+        return None
 
-            spaces = {each: self._subject.spaces.of(each.pid, each.stat) for each in live.values()}
-            files = self._saving.part(FileCapture)
-            for each, space in spaces.items():
-                flagged = self._subject.spaces.flagged(each.pid, each.task, space, each.maps)
-                self._firmware.set_regions(space.id, memory.capture_regions(files, each, flagged))
-            self._phase("regions")
+    def _capture(self, last: bool) -> None:
+        subject, init = self._subject, self._subject.init
+        subject.triggers()
+        threads = self._frozen.enter_context(freeze.held(self._job))
+        live = self._borrow(threads)
+        last_id = init.last_id()
+        subject.catch_up()
+        self._phase("freeze")
 
-            open_files = descriptors.capture(self._saving)
-            self._phase("descriptors")
+        spaces = {each: subject.spaces.of(each.pid, each.stat) for each in live.values()}
+        files = self._saving.part(FileCapture)
+        for each, space in spaces.items():
+            flagged = subject.spaces.flagged(each.pid, each.task, space, each.maps)
+            self._firmware.set_regions(space.id, memory.capture_regions(files, each, flagged))
+        self._phase("regions")
 
-            answer_tree = family.ask(self._job, list(threads), live, suspended=suspended)
-            states = {each.inner: self._capture_process(each, spaces[each], triggers) for each in spaces}
-            tree = answer_tree()
-            for pid in family.strangers(self._job, tree):
-                raise Unsupported(f"PID {pid} has entered the job's namespace from outside")
-            self._phase("threads")
+        open_files = descriptors.capture(self._saving)
+        self._phase("descriptors")
 
-            saved_files = files.finish()
-            self._subject.spaces.keep_only(set(live))
-            self._subject.spaces.drop_unused(self._saving.spaces)
-            self._phase("files")
+        answer_tree = family.ask(self._job, list(threads), live, suspended=subject.suspended())
+        states = {each.inner: self._capture_process(each, space) for each, space in spaces.items()}
+        tree = answer_tree()
+        for pid in family.strangers(self._job, tree):
+            raise Unsupported(f"PID {pid} has entered the job's namespace from outside")
+        if triggers := subject.triggers():
+            for state in states.values():
+                state.pending = signals.without_triggers(state.pending, triggers, states)
+        self._phase("threads")
 
-            for each, space in spaces.items():
-                if not last and space.writes.needs_arming:
-                    space.writes.arm(each.pid, each.remote)
-                space.writes.sample(each.task, each.maps, restart=not last)
-                states[each.inner].memory.guards = space.writes.guards
-            self._phase("scan")
+        saved_files = files.finish()
+        subject.spaces.keep_only(set(live))
+        subject.spaces.drop_unused(self._saving.spaces)
+        self._phase("files")
 
-            sources = {space.id: ProcessMemory(each.task, force=True) for each, space in spaces.items()}
-            self._firmware.store_pages(sources, strict=True)
-            for each in spaces:
-                # A process that was killed meanwhile looked as if it had no pages.
-                ptrace.signal_mask(each.task)
-            self._phase("pages")
+        self._copy_pages(spaces, states, last)
 
-            init = self._subject.init
-            saved = image.Image(
-                origin=self._subject.origin,
-                options=self._subject.options,
-                machine=machine.capture(),
-                isolated=init.isolated,
-                own_users=init.own_users,
-                time_ns=time.time_ns(),
-                clocks=init.clocks(),
-                last_id=last_id,
-                tree=tree,
-                processes=states,
-                descriptors=open_files,
-                files=saved_files,
-            )
-            self._firmware.write_metadata(image.encode(saved))
-            self._phase("records")
+        saved = image.Image(
+            origin=subject.origin,
+            options=subject.options,
+            machine=machine.capture(),
+            isolated=init.isolated,
+            own_users=init.own_users,
+            time_ns=time.time_ns(),
+            clocks=init.clocks(),
+            last_id=last_id,
+            tree=tree,
+            processes=states,
+            descriptors=open_files,
+            files=saved_files,
+        )
+        self._firmware.write_metadata(image.encode(saved))
+        self._phase("records")
+
+    def _copy_pages(
+        self, spaces: dict[Frozen, AddressSpace], states: dict[int, process.ProcessState], last: bool
+    ) -> None:
+        for each, space in spaces.items():
+            if not last and space.writes.needs_arming:
+                space.writes.arm(each.pid, each.remote)
+            space.writes.sample(each.task, each.maps, restart=not last)
+            states[each.inner].memory.guards = space.writes.guards
+        self._phase("scan")
+
+        sources = {space.id: ProcessMemory(each.task, force=True) for each, space in spaces.items()}
+        self._firmware.store_pages(sources, strict=True)
+        for each in spaces:
+            # A process that was killed meanwhile looked as if it had no pages.
+            ptrace.signal_mask(each.task)
+        self._phase("pages")
 
     def _borrow(self, threads: freeze.Threads) -> dict[int, Frozen]:
         live = {
@@ -140,15 +165,10 @@ class Save:
             raise Unsupported("; ".join(dict.fromkeys(blockers)))
         return live
 
-    def _capture_process(
-        self, each: Frozen, space: AddressSpace, triggers: Collection[int]
-    ) -> process.ProcessState:
+    def _capture_process(self, each: Frozen, space: AddressSpace) -> process.ProcessState:
         check_landlock = confinement.ask_landlock(self._job, each)
         state = process.capture(self._saving.part(FileCapture), each, space.id)
         check_landlock()
-        if triggers:
-            inside = {other.inner for other in self._saving.processes}
-            state.pending = signals.without_triggers(state.pending, triggers, inside.__contains__)
         return state
 
     def resume(self) -> None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import NamedTuple
 
 from wpp_user.linux.namespaces import Init
@@ -20,3 +20,6 @@ class Subject(NamedTuple):
     options: Options
     # Takes in what the tracer and init have reported, so that the region tables and `origin` are current.
     catch_up: Callable[[], None]
+    # The signals that are asking for a save. Looking also keeps the job's own copies from being delivered.
+    triggers: Callable[[], Collection[int]]
+    suspended: Callable[[], bool]  # Whether the terminal has stopped the job.

@@ -14,7 +14,7 @@ from wpp_user.errors import RestoreFailed, WppError
 from wpp_user.firmware import Region
 from wpp_user.linux import arch, procfs, ptrace, tracer, vdso
 from wpp_user.linux.namespaces import CLOCKS, Denied, Init
-from wpp_user.linux.remote import Remote, RemoteError, put_back
+from wpp_user.linux.remote import SET_DUMPABLE, Remote, RemoteError, put_back
 from wpp_user.restore import check, pages
 from wpp_user.restore.tree import TreeBuilder
 from wpp_user.state import credentials, image, limits, memory, prctl, process, signals, thread, timers
@@ -193,7 +193,7 @@ class Restore:
 
         remote.unmap_restorer()
         # Last, since it may put the process's memory out of reach.
-        remote.call("prctl", prctl.SET_DUMPABLE, saved.dumpable)
+        remote.call("prctl", SET_DUMPABLE, saved.dumpable)
         if blank.pid not in threads:
             blank.tids.remove(blank.pid)
             remote.exit_main_thread(os.WEXITSTATUS(node.status))

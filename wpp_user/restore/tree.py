@@ -9,7 +9,6 @@ import struct
 from collections.abc import Callable
 
 from wpp_user.errors import RestoreFailed
-from wpp_user.linux import procfs, ptrace, tracer
 from wpp_user.linux.namespaces import use_up_ids_below
 from wpp_user.linux.remote import Remote
 from wpp_user.state import prctl, thread
@@ -118,26 +117,11 @@ class TreeBuilder:
     def end_zombies(self) -> None:
         for node in self._plan.nodes.values():
             if not node.threads:
-                self._end(self._made[node.pid], node)
-
-    @staticmethod
-    def _end(process: Blank, node: Node) -> None:
-        remote = process.remote
-        thread.queue_name(process, process.pid, node.name)
-        remote.queue("setresuid", node.uid, node.uid, node.uid, may_fail=True)
-        if os.WIFEXITED(node.status):
-            remote.run()
-            remote.last_call("exit_group", os.WEXITSTATUS(node.status))
-            return
-        number = os.WTERMSIG(node.status)
-        remote.queue("rt_sigaction", number, bytes(32), 0, 8, may_fail=True)
-        remote.run()
-        remote.call("prctl", prctl.SET_DUMPABLE, 0)  # No core file.
-        ptrace.set_signal_mask(process.pid, 0)
-        os.kill(process.pid, number)
-        tracer.release(process.pid)
-        while not procfs.Stat(process.pid).ended or procfs.status(process.pid).number("TracerPid"):
-            tracer.serve([], 1e-4)
+                process = self._made[node.pid]
+                thread.queue_name(process, process.pid, node.name)
+                process.remote.queue("setresuid", node.uid, node.uid, node.uid, may_fail=True)
+                process.remote.run()
+                process.remote.end_with(node.status)
 
     def stop_the_stopped(self) -> None:
         """Injected calls still work in a stopped process. It stays stopped when it is released."""

@@ -187,8 +187,5 @@ class Survey:
     job: Job
     processes: list[Process]
     blockers: list[str] = field(default_factory=list)  # What would make a save fail now.
-    # Processes whose memory a device may be writing behind the page tables' back.
-    direct_io: set[int] = field(default_factory=set)
     # Pages that a save would have to copy from shared memory and deleted files.
     extra_pages: int = 0
-    spaces: set[int] = field(default_factory=set)  # Spaces written ahead that are still of use.

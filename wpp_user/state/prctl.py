@@ -22,7 +22,7 @@ def _speculation(which: int) -> Setting:
     )
 
 
-GET_DUMPABLE, SET_DUMPABLE, SET_SUBREAPER = 3, 4, 36
+GET_DUMPABLE, SET_SUBREAPER = 3, 36
 MERGE_ALL = "merging of all memory"
 
 # These shape the pages that are loaded.

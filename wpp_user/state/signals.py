@@ -50,14 +50,12 @@ def pending(tid: int, mask: int, *, shared: bool) -> list[bytes]:
     return [info for info in infos if _INFO.unpack_from(info)[0] in _NUMBERS]
 
 
-def without_triggers(
-    infos: list[bytes], triggers: Collection[int], is_inside: Callable[[int], bool]
-) -> list[bytes]:
+def without_triggers(infos: list[bytes], triggers: Collection[int], pids: Collection[int]) -> list[bytes]:
     """Leaves out the job's own copy of a signal that asked for this save."""
 
     def is_trigger(info: bytes) -> bool:
         number, _, code, sender = _INFO.unpack_from(info)
-        return number in triggers and code == _SI_USER and not is_inside(sender)
+        return number in triggers and code == _SI_USER and sender not in pids
 
     return [info for info in infos if not is_trigger(info)]
 

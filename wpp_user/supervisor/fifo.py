@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import stat
 from contextlib import suppress
 
 from wpp_user.directory import TRIGGER, Directory
@@ -11,8 +12,10 @@ from wpp_user.directory import TRIGGER, Directory
 class TriggerFifo:
     def __init__(self, directory: Directory) -> None:
         self._directory = directory
-        directory.remove(TRIGGER)
-        os.mkfifo(directory.file(TRIGGER), 0o600)
+        # A restored job may already have it open.
+        if not (directory.has(TRIGGER) and stat.S_ISFIFO(os.lstat(directory.file(TRIGGER)).st_mode)):
+            directory.remove(TRIGGER)
+            os.mkfifo(directory.file(TRIGGER), 0o600)
         # With a writer of its own, it never reads as ended.
         self.fd = os.open(directory.file(TRIGGER), os.O_RDWR | os.O_NONBLOCK | os.O_NOFOLLOW)
 

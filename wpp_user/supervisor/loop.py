@@ -67,9 +67,20 @@ class Supervisor:
         )
         self._firmware, self._warn = post.job.firmware, post.listener.warn
         self._hooks = Hooks(post.directory, self._warn)
-        self._relay = Relay(post.signals, init, origin, options.persist_on, foreground=not post.detached)
+        self._relay = Relay(
+            post.signals, init, origin, options.persist_on, foreground=not post.detached, warn=self._warn
+        )
         self._worker = Worker()
-        subject = Subject(post.job, init, spaces, origin, options, self._catch_up)
+        subject = Subject(
+            post.job,
+            init,
+            spaces,
+            origin,
+            options,
+            self._catch_up,
+            lambda: self._relay.received,
+            lambda: bool(self._relay.suspended),
+        )
         self._saves = Saves(subject, self._worker, self._relay, post.listener, post.heartbeat, self._on_saved)
         self._drain: Drain | None = None
         self._requests: list[Request] = []

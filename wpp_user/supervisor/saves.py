@@ -73,7 +73,7 @@ class Saves:
                 self._conclude(save)
 
         try:
-            save.capture(last=False, suspended=bool(self._relay.suspended))
+            save.capture(last=False)
             save.resume()
         except WppError as error:
             finish(error)
@@ -87,7 +87,7 @@ class Saves:
             with ExitStack() as scope:
                 save = self._begin(requests, scope)
                 scope.enter_context(self._listener.working("saving", self._subject.job.firmware.progress))
-                save.capture(last=True, triggers=self._relay.received, suspended=bool(self._relay.suspended))
+                save.capture(last=True)
                 saved = _summary(save, save.commit())
         except WppError as error:
             self._fail(requests, error)

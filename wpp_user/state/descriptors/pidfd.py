@@ -73,11 +73,7 @@ class PidfdRestorer(Restorer[Pidfd]):
         for id, other in self.records.items():
             if not other.pid and other.inode == record.inode:
                 self._made[id] = _open(outer, other)
-        child = Remote(outer, remote.gadget)
-        if os.WIFSIGNALED(record.status):
-            child.last_call("kill", inner, signal.SIGKILL)
-        else:
-            child.last_call("exit_group", os.WEXITSTATUS(record.status))
+        Remote(outer, remote.gadget, remote.start, remote.size).end_with(record.status)
         remote.call("wait4", inner, 0, 0, 0)
 
 

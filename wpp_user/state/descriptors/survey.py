@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import errno
-import os
-import stat
 import time
 from collections.abc import Iterator
 from contextlib import suppress
@@ -26,7 +24,6 @@ def survey(survey: Survey) -> None:
         watch.look(survey.processes)
         watch.next_look = time.monotonic() + (time.thread_time() - start) / _SHARE
     survey.blockers += (complaint for some in watch.complaints.values() for complaint in some)
-    survey.direct_io |= watch.direct_io
 
 
 class _Watch:
@@ -35,18 +32,13 @@ class _Watch:
         self.next_look = 0.0
         self.complaints: dict[Kind | None, list[str]] = {}
         self.suspicions: set[str] = set()
-        self.direct_io: set[int] = set()
 
     def look(self, processes: list[Process]) -> None:
         groups: dict[Kind, list[Found]] = {}
         complaints: dict[Kind | None, list[str]] = {None: []}
         suspicions: set[str] = set()
-        direct_io = set()
         for found in _descriptors(processes):
             with suppress(OSError):
-                mode = found.stat.st_mode
-                if (stat.S_ISREG(mode) or stat.S_ISBLK(mode)) and found.flags & os.O_DIRECT:
-                    direct_io.add(found.process.pid)
                 if self.job.streams.of_file(found.stat):
                     continue
                 if kind := kind_of(found):
@@ -61,7 +53,7 @@ class _Watch:
                 suspicions |= suspected
             except OSError:
                 complaints[kind] = self.complaints.get(kind, [])
-        self.complaints, self.suspicions, self.direct_io = complaints, suspicions, direct_io
+        self.complaints, self.suspicions = complaints, suspicions
 
 
 def _descriptors(processes: list[Process]) -> Iterator[Found]:

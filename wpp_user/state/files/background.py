@@ -32,7 +32,6 @@ def survey(survey: Survey) -> None:
         watch.look(survey.processes)
     survey.blockers += watch.blockers
     survey.extra_pages += watch.pages
-    survey.spaces |= survey.job.part(Library).spaces()
 
 
 class Watch:

@@ -1,0 +1,22 @@
+"""The drain's exactness on the kernels that the guest has: with soft-dirty bits, and an older userfaultfd."""
+
+from pathlib import Path
+
+import pytest
+
+EXACT = Path(__file__).parents[1] / "exact"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("series", "method", "tracks"),
+    [("6.1", "soft-dirty", ["intercept", "sample"]), ("6.12", "userfaultfd", ["intercept"])],
+)
+def test_restored_memory_is_the_frozen_memory(image, guest, series, method, tracks):
+    image.add_c(EXACT / "churn.c")
+    image.add(EXACT / "scenario.py", "/opt/scenario.py")
+    guest.boot(series)
+    for seed, track in enumerate(tracks, 100):
+        guest.run(
+            f"mkdir {track}; cd {track}; python /opt/scenario.py /usr/bin/churn {seed} {track} {method}"
+        )
