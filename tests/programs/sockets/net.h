@@ -123,7 +123,7 @@ static inline void say_to(int fd, const char *text, struct address to)
 static inline bool becomes(int fd, short event)
 {
     struct pollfd watched = {fd, event, 0};
-    return poll(&watched, 1, 20000) == 1 && watched.revents & event;
+    return poll(&watched, 1, -1) == 1 && watched.revents & event;
 }
 
 /* Whether one read gives just this. */
