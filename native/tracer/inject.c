@@ -30,11 +30,11 @@ static int next_stop(pid_t tid, int64_t deadline_us)
     }
 }
 
-/* Goes on from a stop that is not the awaited one. All signals are blocked, but for SIGSTOP and faults. */
+/* Goes on from a stop that is not the awaited one. Only signals that stop, and faults, are not blocked. */
 static int pass_over(pid_t tid, int how, int status)
 {
     int signal = status >> 16 || WSTOPSIG(status) == SYSCALL_STOP ? 0 : WSTOPSIG(status);
-    return signal && signal != SIGSTOP ? -EFAULT : let_run(tid, how, signal);
+    return signal && (signal < SIGSTOP || signal > SIGTTOU) ? -EFAULT : let_run(tid, how, signal);
 }
 
 static int aim(pid_t tid, struct user_regs_struct *registers, uint64_t pc)

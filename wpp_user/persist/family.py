@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import signal
 from collections.abc import Callable
 
 from wpp_user.linux import procfs, ptrace, tracer
@@ -47,7 +48,7 @@ def ask(job: Job, pids: list[int], live: dict[int, Frozen], *, suspended: bool) 
             if process := live.get(pid):
                 node.stopped = tracer.is_stopped(process.task) and not (suspended and node.group == OUTSIDE)
                 # A stop that came during the save cannot have been waited for.
-                node.stop_unreported = node.stopped and code != 0
+                node.unreported_stop = node.stopped * (signal.SIGSTOP if code is None else value)
             else:
                 node.status = value << 8 if code == os.CLD_EXITED else value
         # What cannot be rebuilt is refused now, not at the restore.

@@ -9,8 +9,9 @@ import struct
 from collections.abc import Callable
 
 from wpp_user.errors import RestoreFailed
+from wpp_user.linux import ptrace, tracer
 from wpp_user.linux.namespaces import use_up_ids_below
-from wpp_user.linux.remote import Remote
+from wpp_user.linux.remote import ALL_SIGNALS, Remote
 from wpp_user.state import prctl, thread
 from wpp_user.state.context import Blank, Restoring
 from wpp_user.state.tree import OUTSIDE, Fork, JoinGroup, NewSession, NewThread, Node, Plan
@@ -128,10 +129,19 @@ class TreeBuilder:
         for node in self._plan.nodes.values():
             if node.stopped:
                 process = self._made[node.pid]
-                process.remote.call("kill", node.pid, signal.SIGSTOP)
-                # Each thread has to take part in the stop. The first to run starts it.
-                for tid in [process.pid, *process.tids]:
-                    process.remote.call("getpid", tid=tid)
-                if not node.stop_unreported and node.parent != OUTSIDE:
+                # The terminal's signals do not stop a process whose group has been orphaned.
+                for number in (node.unreported_stop, signal.SIGSTOP):
+                    if number and not tracer.is_stopped(process.pid):
+                        self._stop(process, number)
+                if not node.unreported_stop and node.parent != OUTSIDE:
                     how = os.WSTOPPED | os.WNOHANG | _ALL_CHILDREN
                     self._made[node.parent].remote.call("waitid", os.P_PID, node.pid, 0, how, 0)
+
+    @staticmethod
+    def _stop(process: Blank, number: int) -> None:
+        ptrace.set_signal_mask(process.pid, ALL_SIGNALS & ~(1 << number - 1))
+        process.remote.call("kill", process.inner, number)
+        # Each thread has to take part in the stop. The first to run starts it.
+        for tid in [process.pid, *process.tids]:
+            process.remote.call("getpid", tid=tid)
+        ptrace.set_signal_mask(process.pid, ALL_SIGNALS)

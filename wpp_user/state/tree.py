@@ -31,7 +31,7 @@ class Node(msgspec.Struct, omit_defaults=True):
     status: int = 0  # The wait status of a zombie, or of a main thread that has exited.
     uid: int = 0  # Of a zombie.
     stopped: bool = False
-    stop_unreported: bool = False  # Its parent has not yet waited for the stop.
+    unreported_stop: int = 0  # The signal that stopped it, if its parent has not yet waited for that.
 
     def __str__(self) -> str:
         return f"{shown(self.name)} (PID {self.pid})"

@@ -114,7 +114,7 @@ class Saves:
     def _fail(self, requests: list[Request], error: Exception) -> None:
         kind = type(error) if isinstance(error, WppError) else SaveFailed
         message = (
-            f"cannot save the job: {str(error).rstrip('.')}.\nIt runs on, and earlier saves are untouched."
+            f"cannot save the job: {str(error).rstrip('.')}. It runs on, and earlier saves are untouched."
         )
         for request in requests:
             if request.client:

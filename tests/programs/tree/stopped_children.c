@@ -20,13 +20,15 @@ int main(void)
     siginfo_t info;
     counter = mmap(NULL, PAGE, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1, 0);
     pid_t heard = SLEEPER(pthread_create(&thread, NULL, count, NULL)), unheard = SLEEPER();
+    int status;
     WAIT_UNTIL(*counter);
     CHECK(!kill(heard, SIGSTOP) && !waitid(P_PID, heard, &info, WSTOPPED));
-    CHECK(!kill(unheard, SIGSTOP) && !waitid(P_PID, unheard, &info, WSTOPPED | WNOWAIT));
+    CHECK(!setpgid(unheard, unheard) && !kill(unheard, SIGTSTP) && !waitid(P_PID, unheard, &info, WSTOPPED | WNOWAIT));
     long at_stop = *counter;
     checkpoint();
     CHECK(*counter == at_stop);
-    CHECK(waitpid(heard, NULL, WUNTRACED | WNOHANG) == 0 && waitpid(unheard, NULL, WUNTRACED | WNOHANG) == unheard);
+    CHECK(waitpid(heard, NULL, WUNTRACED | WNOHANG) == 0);
+    CHECK(waitpid(unheard, &status, WUNTRACED | WNOHANG) == unheard && WSTOPSIG(status) == SIGTSTP);
     CHECK(!kill(heard, SIGCONT));
     WAIT_UNTIL(*counter > at_stop);
     CHECK(!kill(heard, SIGKILL) && !kill(unheard, SIGKILL));
