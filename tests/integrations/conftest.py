@@ -13,8 +13,13 @@ def listener():
 
 
 @pytest.fixture
+def compute():
+    return PROGRAMS / "compute.c"
+
+
+@pytest.fixture
 def make_host(job):
-    return lambda name="host": Host(job, name)
+    return lambda name="localhost": Host(job, name)
 
 
 @pytest.fixture

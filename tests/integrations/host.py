@@ -4,14 +4,16 @@ from subprocess import PIPE
 
 from tests.support import wait_for
 
+# With 127.0.0.1 as its only address, getaddrinfo may hold that there is no IPv4.
+BOOT = 'hostname "$0"; ip link set lo up; ip address add 127.0.0.2/8 dev lo; echo up; exec sleep infinity'
+
 
 class Host:
     """Network and UTS namespaces with only loopback. What starts here ends with the job's test."""
 
     def __init__(self, job, name):
         self.job = job
-        script = 'hostname "$0" && ip link set lo up && echo up && exec sleep infinity'
-        self._holder = job.spawn("unshare", "--net", "--uts", "sh", "-c", script, name, stdout=PIPE)
+        self._holder = job.spawn("unshare", "--net", "--uts", "sh", "-ec", BOOT, name, stdout=PIPE)
         assert self._holder.stdout.readline() == b"up\n"
         self._enter = ["nsenter", "--target", self._holder.pid, "--net", "--uts"]
 
