@@ -13,6 +13,7 @@
 /* Processes */
 
 #define ARCH_AUDIT 0xc000003eU
+#define ARCH_SYSCALL_SIZE 2
 
 /* Fields of struct user_regs_struct. */
 #define REG_PC(r) ((r).rip)

@@ -33,6 +33,12 @@ struct timed_wait {
     uint64_t cpu_ns, slices; /* The scheduler's counts when the thread was let go. */
 };
 
+/* The rest of a write that a stop has cut short. */
+struct transfer {
+    bool active, entered;
+    struct user_regs_struct short_return;
+};
+
 struct thread {
     struct thread *next;
     pid_t tid, pid; /* pid is 0 until it is needed. */
@@ -49,6 +55,7 @@ struct thread {
     uint64_t restarted_pc;
     long restarted_call;
     struct timed_wait wait;
+    struct transfer transfer;
 };
 
 static inline int64_t now_us(void)
@@ -73,3 +80,11 @@ void serve_stops(int64_t deadline_us);
 /* interrupted.c */
 void mend_interrupted_call(struct thread *thread);
 void note_release(struct thread *thread);
+bool is_stream_socket(pid_t tid, int fd);
+
+/* transfers.c */
+bool transfer_is_short(struct thread *thread);
+/* Returns whether the thread is now about to make a call for the rest. */
+bool transfer_go_on(struct thread *thread);
+/* Goes back to the short return, with what that call has added if it has `returned`; tells if it added any. */
+bool transfer_pause(struct thread *thread, bool returned);

@@ -24,17 +24,28 @@ static int64_t timespec_at(pid_t tid, uint64_t address)
     return time.tv_sec * 1000000 + (time.tv_nsec + 999) / 1000;
 }
 
-static int64_t socket_timeout(struct thread *thread, int number, int option)
+static bool socket_option(pid_t tid, int number, int option, void *value, socklen_t size)
 {
-    struct timeval time;
-    socklen_t size = sizeof time;
-    int process = syscall(CALL_PIDFD_OPEN, thread_process(thread), 0);
+    int process = syscall(CALL_PIDFD_OPEN, thread_process(thread_find(tid)), 0);
     int fd = syscall(CALL_PIDFD_GETFD, process, number, 0);
-    bool known = !getsockopt(fd, SOL_SOCKET, option, &time, &size) && (time.tv_sec || time.tv_usec);
+    bool known = !getsockopt(fd, SOL_SOCKET, option, value, &size);
     close(fd);
     close(process);
+    return known;
+}
+
+bool is_stream_socket(pid_t tid, int fd)
+{
+    int type;
+    return socket_option(tid, fd, SO_TYPE, &type, sizeof type) && type == SOCK_STREAM;
+}
+
+static int64_t socket_timeout(struct thread *thread, int fd, int option)
+{
+    struct timeval time;
+    bool set = socket_option(thread->tid, fd, option, &time, sizeof time) && (time.tv_sec || time.tv_usec);
     /* On anything but a socket with a timeout, EINTR is the driver's own answer. */
-    return known ? time.tv_sec * 1000000 + time.tv_usec : NOT_MENDED;
+    return set ? time.tv_sec * 1000000 + time.tv_usec : NOT_MENDED;
 }
 
 /* Returns the call's timeout, and sets what it returns when that has passed. */

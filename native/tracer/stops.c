@@ -66,18 +66,27 @@ static void detach(struct thread *thread, long signal)
     thread->attached = ptrace(PTRACE_DETACH, thread->tid, 0, signal) != 0;
 }
 
-static void resume(struct thread *thread, long signal)
+/* With `look_again` it stops once more before it runs the program, unless a handler is run. */
+static void go_on(struct thread *thread, long signal, bool look_again)
 {
+    bool watched = thread->call.kind || thread->transfer.active;
     note_release(thread);
     /* Any stop uses up a pending interrupt. */
-    if (thread->wanted)
+    if (look_again)
         ptrace(PTRACE_INTERRUPT, thread->tid, 0, 0);
-    if (!intercepting && !thread->wanted)
+    if (!intercepting && !look_again && !watched)
         detach(thread, signal);
     else if (thread->settled && thread->stopped)
         ptrace(PTRACE_LISTEN, thread->tid, 0, 0);
     else
-        ptrace(thread->call.kind ? PTRACE_SYSCALL : PTRACE_CONT, thread->tid, 0, signal);
+        ptrace(watched ? PTRACE_SYSCALL : PTRACE_CONT, thread->tid, 0, signal);
+}
+
+static void resume(struct thread *thread, long signal)
+{
+    if (thread->settled && !thread->stopped && !thread->wanted)
+        transfer_go_on(thread);
+    go_on(thread, signal, thread->wanted || (signal && transfer_is_short(thread)));
 }
 
 static void park(struct thread *thread, int kind, int signal)
@@ -154,6 +163,13 @@ static void on_call_exit(struct thread *thread)
     resume(thread, 0);
 }
 
+static void on_transfer_stop(struct thread *thread)
+{
+    bool more = thread->transfer.entered && transfer_pause(thread, true);
+    thread->transfer.entered = true;
+    go_on(thread, 0, more || thread->wanted);
+}
+
 static void forget(pid_t tid)
 {
     struct thread *thread = thread_find(tid);
@@ -169,7 +185,7 @@ static void on_exec(struct thread *thread)
     if (!ptrace(PTRACE_GETEVENTMSG, thread->tid, 0, &former) && (pid_t)former != thread->tid)
         forget(former);
     thread->call.kind = 0;
-    thread->held = thread->parked = false;
+    thread->held = thread->parked = thread->transfer.active = false;
     post(&(struct tracer_event){EVENT_EXEC, thread->tid, thread->tid, 0, {0}});
     resume(thread, 0);
 }
@@ -192,6 +208,9 @@ static void on_status(pid_t tid, int status)
     if (thread->settled)
         thread->stopped = signal != SIGTRAP;
 
+    if (thread->transfer.active && signal != SYSCALL_STOP && event != PTRACE_EVENT_EXEC)
+        transfer_pause(thread, false);
+
     if (thread->injecting) {
         thread->status = status;
         thread->held = true;
@@ -207,6 +226,8 @@ static void on_status(pid_t tid, int status)
         on_exec(thread);
     } else if (event) {
         resume(thread, 0);
+    } else if (thread->transfer.active) {
+        on_transfer_stop(thread);
     } else if (signal == SYSCALL_STOP) {
         on_call_exit(thread);
     } else {

@@ -12,6 +12,7 @@ from wpp_user.linux import arch, procfs, ptrace, tracer, vdso
 from wpp_user.linux.remote import SET_DUMPABLE, remote_calls
 from wpp_user.state import confinement, interrupted
 from wpp_user.state.context import Frozen, HeldThread, Job, Process
+from wpp_user.state.sleepers import Sleepers
 from wpp_user.text import shown
 
 # The live threads of each process, parents first. A zombie has none.
@@ -166,7 +167,10 @@ def held(job: Job, only: int | None = None, patience: float = PATIENCE) -> Itera
                 if not holder.leave_vdso(threads):
                     break
             threads = holder.hold()
+        tids = [tid for some in threads.values() for tid in some]
+        job.part(Sleepers).interrupted(tids)
         yield threads
+        job.part(Sleepers).resuming(tids)
     finally:
         holder.release()
 
@@ -188,7 +192,8 @@ def borrow(job: Job, pid: int, tids: list[int], scope: ExitStack, room: int = 0)
                 "this kernel is older than Linux 5.13 and does not show all of a thread's state"
             )
         interrupted.leave_critical_section(tid, registers, rseq)
-        threads.append(HeldThread(tid, status, registers, ptrace.signal_mask(tid), rseq))
+        slept = interrupted.time_slept(tid, registers, job.part(Sleepers))
+        threads.append(HeldThread(tid, status, registers, ptrace.signal_mask(tid), rseq, slept))
 
     maps = procfs.maps(tids[0])
     saved = {thread.tid: (thread.registers, thread.mask) for thread in threads}

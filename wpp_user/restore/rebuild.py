@@ -17,11 +17,23 @@ from wpp_user.linux.namespaces import CLOCKS, Denied, Init
 from wpp_user.linux.remote import SET_DUMPABLE, Remote, RemoteError, put_back
 from wpp_user.restore import check, pages
 from wpp_user.restore.tree import TreeBuilder
-from wpp_user.state import credentials, image, limits, memory, prctl, process, signals, thread, timers
+from wpp_user.state import (
+    credentials,
+    image,
+    interrupted,
+    limits,
+    memory,
+    prctl,
+    process,
+    signals,
+    thread,
+    timers,
+)
 from wpp_user.state import vdso as vdso_state
 from wpp_user.state.context import Blank, Job, Policy, Restoring
 from wpp_user.state.descriptors.restore import Placement
 from wpp_user.state.files import FileRestore
+from wpp_user.state.sleepers import Sleepers
 from wpp_user.state.tree import Node
 from wpp_user.text import explain
 from wpp_user.tracking.spaces import AddressSpace, Spaces
@@ -191,6 +203,7 @@ class Restore:
         remote.run()
         self._warn(blank, [*lowered(), *process.failures(optional)])
 
+        registers = {tid: interrupted.resume(remote, tid, t.registers, t.slept) for tid, t in threads.items()}
         remote.unmap_restorer()
         # Last, since it may put the process's memory out of reach.
         remote.call("prctl", SET_DUMPABLE, saved.dumpable)
@@ -198,7 +211,9 @@ class Restore:
             blank.tids.remove(blank.pid)
             remote.exit_main_thread(os.WEXITSTATUS(node.status))
         for tid, each in threads.items():
-            thread.load_registers(blank, tid, each, self._image.machine.vector_layout)
+            thread.load_registers(tid, each, registers[tid], self._image.machine.vector_layout)
+            if each.slept:
+                self._job.part(Sleepers).restored(tid, each.slept)
 
     def _within_reach(self, saved: credentials.Credentials) -> credentials.Credentials:
         """What a thread could do in a user namespace of its own, it must not be able to do outside one."""

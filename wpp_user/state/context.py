@@ -52,6 +52,7 @@ class HeldThread:
     registers: arch.Registers
     mask: int
     rseq: tuple[int, int, int]
+    slept: float
 
 
 @dataclass(eq=False)

@@ -8,12 +8,16 @@ import struct
 from wpp_user.linux import arch, ptrace, tracer
 from wpp_user.linux.remote import Remote
 from wpp_user.linux.syscalls import read_memory
+from wpp_user.state.sleepers import Sleepers
 
 # Results that never reach the program. The kernel starts the call again, unless a handler runs; with
 # the second, it goes on from a note of its own that cannot be read or saved.
 _START_AGAIN, _GO_ON = -514, -516
-# The argument that holds the time asked for. The next is where the kernel writes what is left of it.
-_SLEEPS = {"nanosleep": 0, "clock_nanosleep": 2}
+# The argument that holds the time asked for. In a sleep, the next is where the kernel writes what is left.
+_TIMEOUTS = {"nanosleep": 0, "clock_nanosleep": 2, "poll": 2, "futex": 3}
+_FUTEX_COMMAND, _FUTEX_WAIT = 0x7F, 0
+_NEGATIVE_INT = 1 << 31
+_TIMESPEC = struct.Struct("qq")
 _RSEQ_POINTER_OFFSET = 8
 
 
@@ -50,14 +54,41 @@ def _undo_restart(tid: int, saved: arch.Registers) -> None:
         saved.pc, saved.call, saved.result = after, number, _GO_ON
 
 
-def resume(remote: Remote, tid: int, registers: arch.Registers) -> None:
-    """Has the kernel make its note again for a sleep, with the time that was left."""
+def time_slept(tid: int, registers: arch.Registers, sleepers: Sleepers) -> float:
+    """At least how long the thread has been in its call, if that matters."""
     if registers.call < 0 or registers.result != _GO_ON:
-        return
-    registers.result = _START_AGAIN
-    for name, asked in _SLEEPS.items():
-        arguments = registers.arguments
-        if registers.call == arch.syscall_number(name) and arguments[asked + 1]:
-            arguments[asked] = arguments[asked + 1]
-            registers.result = remote.call_interrupted(name, *arguments, tid=tid)
-            tracer.note_restarted_call(tid, registers.pc, registers.call)
+        return 0.0
+    return sleepers.slept(tid, restarted=registers.call == arch.syscall_number("restart_syscall"))
+
+
+def _shortened(
+    remote: Remote, tid: int, registers: arch.Registers, slept: float
+) -> tuple[str, list[int]] | None:
+    """The same call for the time that was left, if it has a timeout that counts from its start."""
+    name = next((name for name in _TIMEOUTS if arch.syscall_number(name) == registers.call), None)
+    if name is None:
+        return None
+    arguments, at = registers.arguments, _TIMEOUTS[name]
+    if name.endswith("nanosleep") and arguments[at + 1]:
+        arguments[at] = arguments[at + 1]
+    elif not slept or (name == "futex" and arguments[1] & _FUTEX_COMMAND != _FUTEX_WAIT):
+        return None
+    elif name == "poll":
+        if arguments[at] & _NEGATIVE_INT:
+            return None
+        arguments[at] = max(1, (arguments[at] & 0xFFFFFFFF) - int(slept * 1000))
+    else:
+        seconds, nanoseconds = _TIMESPEC.unpack(read_memory(tid, arguments[at], _TIMESPEC.size))
+        left = max(1, seconds * 10**9 + nanoseconds - int(slept * 1e9))
+        arguments[at] = remote.buffer(_TIMESPEC.pack(*divmod(left, 10**9))).address
+    return name, arguments
+
+
+def resume(remote: Remote, tid: int, saved: bytes, slept: float) -> arch.Registers:
+    """The registers to go on with. For a sleep, the kernel first makes its note again, with the time left."""
+    registers = arch.Registers(saved)
+    if registers.call >= 0 and registers.result == _GO_ON:
+        call = _shortened(remote, tid, registers, slept)
+        registers.result = remote.call_interrupted(call[0], *call[1], tid=tid) if call else _START_AGAIN
+        tracer.note_restarted_call(tid, registers.pc, registers.call)
+    return registers

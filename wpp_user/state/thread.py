@@ -33,6 +33,7 @@ class Thread(msgspec.Struct, omit_defaults=True):
     credentials: credentials.Credentials
     scheduling: scheduling.Scheduling
     settings: dict[str, int]
+    slept: float = 0.0  # At least so many seconds of the call that it is in have passed.
     pending: list[bytes] = []
 
 
@@ -67,6 +68,7 @@ def ask(process: Frozen, thread: HeldThread) -> Callable[[], Thread]:
             credentials.read(thread.status, securebits.result),
             schedule(),
             settings(),
+            thread.slept,
         )
 
     return answer
@@ -92,10 +94,8 @@ def queue_state(process: Blank, tid: int, saved: Thread) -> list[Call]:
     return scheduling.queue(remote, tid, saved.scheduling)
 
 
-def load_registers(process: Blank, tid: int, saved: Thread, layout: arch.VectorLayout) -> None:
+def load_registers(tid: int, saved: Thread, registers: arch.Registers, layout: arch.VectorLayout) -> None:
     """The last step: when the thread is released, it runs the program."""
-    registers = arch.Registers(saved.registers)
-    interrupted.resume(process.remote, tid, registers)
     put_back(tid, registers, saved.signal_mask)
     area = arch.fit_vector_area(saved.vector_registers, layout, ptrace.vector_registers(tid))
     ptrace.set_vector_registers(tid, area)

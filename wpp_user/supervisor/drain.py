@@ -15,6 +15,7 @@ from wpp_user.persist import freeze
 from wpp_user.state import confinement, files, regions
 from wpp_user.state.context import Job, Process, Survey
 from wpp_user.state.descriptors import survey as descriptors
+from wpp_user.state.sleepers import Sleepers
 from wpp_user.supervisor.pacing import Pacer, Round
 from wpp_user.text import duration
 from wpp_user.tracking import writes
@@ -214,6 +215,7 @@ class Drain:
                 survey.blockers += confinement.filter_blockers(self._job, process, status)
                 survey.blockers += confinement.process_blockers(self._job, process, status)
                 survey.blockers += self._region_blockers(process)
+        self._job.part(Sleepers).look(survey)
         descriptors.survey(survey)
         files.survey(survey)
         if self.stopping:
