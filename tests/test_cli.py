@@ -99,8 +99,7 @@ def test_words_after_the_program_are_the_programs(job):
 
 
 def test_each_command_has_help_with_examples_and_a_version(job):
-    names = [name for name in COMMANDS if name not in ("setup", "watch-ups")]
-    for command in ["wpp-run", "wpp-trigger", "wpp-restore", "wpp", *(f"wpp {name}" for name in names)]:
+    for command in ["wpp-run", "wpp-trigger", "wpp-restore", "wpp", *(f"wpp {name}" for name in COMMANDS)]:
         assert command in job.command(*command.split(), "--help").stdout.partition("examples:")[2]
     assert job.command("wpp-run", "--version").stdout == f"wpp {__version__}\n"
 
