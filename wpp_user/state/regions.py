@@ -83,7 +83,8 @@ def is_the_programs(mapping: procfs.Mapping) -> bool:
 
 
 def flags_of(mapping: procfs.Mapping, details: procfs.Fields) -> int:
-    names = details.get("VmFlags").split()
+    # Linux 6.1 has no name for locking on fault.
+    names = details.get("VmFlags").replace(b"lo ??", b"lo lf").split()
     flags = sum(_BY_NAME.get(name, 0) for name in names) | SHARED * mapping.shared
     if b"ht" in names:
         flags |= (details.number("KernelPageSize") * 1024).bit_length() - 1 << HUGETLB_SHIFT

@@ -31,6 +31,7 @@ URGENT_BUDGET = 0.05
 _GUESS, _GUESS_PER_THREAD = 0.005, 0.0003
 _SCAN_PER_PAGE = 8e-9
 _OUTRUN_ROUNDS = 5
+_RSS = 24
 
 
 class Drain:
@@ -47,6 +48,7 @@ class Drain:
         self._outrun_rounds = 0
         self._store_trouble: list[str] = []
         self._threads = 1
+        self._unsampled_pages = 0
         self.urgent = False
         self.stopping = False  # A trigger is waiting.
         self.next_round = 0.0
@@ -69,7 +71,7 @@ class Drain:
         return [*self._survey.blockers, *self._store_trouble]
 
     def pending_pages(self) -> int:
-        return self._firmware.counts().pending + self._survey.extra_pages
+        return self._firmware.counts().pending + self._survey.extra_pages + self._unsampled_pages
 
     def _overhead(self) -> float:
         counts = self._firmware.counts()
@@ -88,6 +90,9 @@ class Drain:
                     tids = tids[1:]
                     stat = procfs.Stat(pid, f"task/{tids[0]}/stat")
                 found[Process(pid, procfs.status(pid).numbers("NStgid")[-1], stat.name, tids)] = stat
+        self._unsampled_pages = sum(
+            stat[_RSS] for p, stat in found.items() if not self._spaces.has_pages(p.pid)
+        )
         return found
 
     def prepare(self) -> Callable[[], None]:

@@ -77,6 +77,10 @@ class Spaces:
     def is_current(space: AddressSpace, stat: procfs.Stat) -> bool:
         return space.identity == _identity(stat)
 
+    def has_pages(self, pid: int) -> bool:
+        counts = self._job.firmware.counts(self._by_pid[pid].id) if pid in self._by_pid else None
+        return bool(counts and counts.stored + counts.pending)
+
     def regions_of(self, pid: int) -> list[Region]:
         space = self._by_pid.get(pid)
         return list(self._job.firmware.regions(space.id)) if space else []
