@@ -87,6 +87,7 @@ def test_sampling_cannot_keep_sigterm_from_the_program_and_says_so(job, listener
     send(old[:1])
     resume_and_finish(job, old)
     assert len(heard(job)) == 2
+    assert "--track intercept" in job.stderr
 
 
 @TRACKING

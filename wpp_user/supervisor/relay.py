@@ -75,7 +75,7 @@ class Relay:
         triggers: tuple[int, ...],
         *,
         foreground: bool,
-        warn: Callable[[str], None] = lambda _: None,
+        warn: Callable[[str], None],
     ) -> None:
         self.fd, self._warn = fd, warn
         self._init, self._origin, self._triggers, self._foreground = init, origin, triggers, foreground
