@@ -1,0 +1,1 @@
+"""Stores that releases have written. They never change, and every later release must open them."""
