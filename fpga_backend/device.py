@@ -100,6 +100,9 @@ class Device:
         """Accepts writes again after one has failed. Returns whether one had."""
         return lib.device_recover(self.handle)
 
+    def is_deleted(self) -> bool:
+        return not self.is_block and not os.fstat(self._fd).st_nlink
+
     def make_private(self) -> None:
         """A preallocated file is usually made readable by all. Some file systems have no modes."""
         mode = stat.S_IMODE(os.fstat(self._fd).st_mode)

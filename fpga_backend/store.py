@@ -181,6 +181,8 @@ class Store:
         self, sections: tuple[Blob, Blob, Blob], stored_bytes: int, written_bytes: int, note: bytes, keep: int
     ) -> Entry:
         """Makes the working slots the next generation. The sections are metadata, regions and directory."""
+        if self.device.is_deleted():
+            raise Refused("was deleted or replaced while the job ran, so a save there would be lost.")
         number = self._number + 1
         note_slot = self.slots.put("note", encode_note(number, note)).slot
         entry = Entry(

@@ -2,6 +2,7 @@
 
 import errno
 import os
+import shutil
 import signal
 import subprocess
 import time
@@ -135,6 +136,23 @@ def test_a_disk_that_is_really_full(job):
     job.command("rm", job.store / "filler")
     keeper.save(job, "room")
     assert keeper.resume(job) == "room"
+
+
+def test_a_job_is_not_persisted_into_a_deleted_store(job):
+    start_with_a_save(job)
+    shutil.rmtree(job.store)
+    job.process.send_signal(signal.SIGPWR)
+    job.wait_for_output("cannot save the job.*was deleted", "stderr")
+    assert keeper.finish(job) == "new"
+
+
+def test_of_several_commands_at_once_one_gets_the_job(job):
+    for command in (["wpp-run", "--detach", *keeper.argv(job)], ["wpp-restore", "--detach"]):
+        with open(job.root / "said", "w+") as said:
+            rivals = [job.spawn(*command, stdout=subprocess.DEVNULL, stderr=said) for _ in range(3)]
+            assert sorted(rival.wait() for rival in rivals) == [0, FAILED, FAILED]
+        assert (job.root / "said").read_text().count("already running") == 2
+        job.trigger("persist")
 
 
 def test_a_job_that_forks_all_the_time_is_saved_whole(any_job):
