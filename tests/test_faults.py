@@ -108,21 +108,47 @@ def test_too_little_space_is_reported_before_a_trigger(job, faults):
     assert keeper.resume(job) == "saved"
 
 
-@pytest.mark.root
-def test_a_disk_that_is_really_full(job):
-    """Each command enters a mount namespace of the test's, where the store is on a small ext4."""
-    mount = f"mount -o loop {job.root}/small.img {job.store} && echo && exec sleep infinity"
-    job.store.mkdir()
-    job.command("mkfs.ext4", "-q", "-m0", "-b4096", "-O^has_journal", job.root / "small.img", "32M")
+@pytest.fixture
+def fill_disk(job):
+    """The job's commands enter a mount namespace of the test's, where the store is on a small ext4."""
+    disk, spawn = job.root / "disk", job.spawn
+    disk.mkdir()
+    job.command("mkfs.ext4", "-q", "-m0", "-b4096", "-O^has_journal", f"{disk}.img", "32M")
+    mount = f"mount -o loop {disk}.img {disk} && echo && exec sleep infinity"
     holder = job.spawn("unshare", "--mount", "sh", "-c", mount, stdout=subprocess.PIPE)
     assert holder.stdout.readline()
-    spawn = job.spawn
-    job.spawn = lambda *argv, **popen: spawn(
-        "nsenter", "-m", "-t", holder.pid, f"-w{job.dir}", *argv, **popen
-    )
+    enter = ["nsenter", "--mount", "--target", holder.pid, "env", "-C", job.dir]
+    job.spawn = lambda *argv, **popen: spawn(*enter, *argv, **popen)
+    job.env["WPP_STORE"] = str(disk)
 
+    def fill():
+        filler = ["dd", "if=/dev/zero", f"of={disk}/lost+found/filler", "bs=4k", "oflag=direct"]
+        assert "No space left" in job.command(*filler, status=1).stderr
+
+    return fill
+
+
+@pytest.mark.root
+def test_a_full_disk_at_the_start(job, fill_disk):
+    fill_disk()
+    assert "cannot write to" in keeper.run_refusal(job)
+    assert job.command("ls", "../disk").stdout == "lost+found\n"
+
+
+@pytest.mark.root
+def test_fresh_makes_room_on_a_full_disk(job, fill_disk):
+    keeper.start(job, mib=4)
+    keeper.save(job, "old")
+    fill_disk()
+    keeper.start(job, "--fresh")
+    keeper.save(job, "new")
+    assert keeper.resume(job) == "new"
+
+
+@pytest.mark.root
+def test_a_disk_that_fills_up_under_a_job(job, fill_disk):
     start_with_a_save(job, "--keep", "9", mib=4)
-    assert "No space left" in job.command("cp", "/dev/zero", job.store / "filler", status=1).stderr
+    fill_disk()
     for round_ in range(9):
         keeper.tell(job, f"word{round_}")
         if (result := job.trigger("snapshot", status=None)).returncode:
@@ -133,7 +159,7 @@ def test_a_disk_that_is_really_full(job):
     job.kill()
     assert keeper.resume(job, "--generation", 1) == "old"
     job.restore(["--generation", "1"], wait=False)
-    job.command("rm", job.store / "filler")
+    job.command("rm", "../disk/lost+found/filler")
     keeper.save(job, "room")
     assert keeper.resume(job) == "room"
 
@@ -280,6 +306,24 @@ def test_a_fresh_run_that_is_killed_at_any_step_leaves_a_usable_store(job, momen
         job.run(keeper.argv(job), ["--resume"])
     keeper.tell(job, "last")
     assert keeper.finish(job) == "last"
+
+
+def test_a_removal_that_is_cut_short_leaves_a_usable_store(job, monkeypatch):
+    unlink = os.unlink
+    for last in ("data", "finished", "job"):
+
+        def cut_short(path, last=last):
+            unlink(path)
+            if path.endswith(last.encode()):
+                raise InterruptedError
+
+        keeper.start(job)
+        keeper.save(job, last)
+        assert keeper.resume(job) == last
+        with monkeypatch.context() as patch, pytest.raises(InterruptedError):
+            patch.setattr(os, "unlink", cut_short)
+            Directory(os.fsencode(job.store)).clear()
+        assert keeper.run_again(job, "--resume") == ""
 
 
 def test_a_failed_restore_runs_nothing_and_leaves_nothing(job, faults):

@@ -192,7 +192,9 @@ class Directory:
         return (self.read(JOB) or b"").split(b"\0")[:-1]
 
     def set_command(self, argv: list[bytes]) -> None:
-        self.write(JOB, b"".join(word + b"\0" for word in argv), durable=False)
+        """It is only ever shown, so a full disk must not cost the job that has just started."""
+        with suppress(OSError):
+            self.write(JOB, b"".join(word + b"\0" for word in argv), durable=False)
 
     def data(self) -> tuple[bytes, bytes | None]:
         """The path of the saves, and for a device the token that it must carry."""

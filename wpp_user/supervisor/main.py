@@ -50,15 +50,11 @@ def run(
 
             post.use(firmware, options.backend)
             return resume(post, Wish(changes, argv[0], None, changed_files, fall_back=True), began)
-        try:
-            with storage.for_a_new_job(directory, options.backend, device) as firmware:
-                post.use(firmware, options.backend)
-                return launch.launch(post, launch.find_program(argv[0]), argv, options)
-        except BaseException:
-            directory.undo_create(made)
-            raise
+        with storage.for_a_new_job(directory, options.backend, device) as firmware:
+            post.use(firmware, options.backend)
+            return launch.launch(post, launch.find_program(argv[0]), argv, options)
 
-    return _supervise(directory, listener, start, detach)
+    return _supervise(directory, listener, start, detach, made)
 
 
 def restore(
@@ -82,7 +78,7 @@ def restore(
         post.open_saves(changes.get("backend", "file"), device)
         return resume(post, Wish(changes, program, generation, changed_files), began)
 
-    return _supervise(directory, listener, start, detach)
+    return _supervise(directory, listener, start, detach, made=[])
 
 
 def check_restorable(directory: Directory) -> None:
@@ -92,13 +88,22 @@ def check_restorable(directory: Directory) -> None:
 
 
 def _supervise(
-    directory: Directory, listener: Listener, start: Callable[[Post], Supervisor], detach: bool
+    directory: Directory,
+    listener: Listener,
+    start: Callable[[Post], Supervisor],
+    detach: bool,
+    made: list[bytes],
 ) -> int:
     status, ready_pipe = posts.detach() if detach else (None, -1)
     if status is not None:
         return status
-    post = Post(directory, listener, ready_pipe)
-    supervisor = start(post)
+    lock = posts.take_lock(directory)
+    try:
+        post = Post(directory, lock, listener, ready_pipe)
+        supervisor = start(post)
+    except BaseException:
+        directory.undo_create(made)
+        raise
     try:
         post.announce()
         code = supervisor.run()

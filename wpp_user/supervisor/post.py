@@ -73,13 +73,18 @@ class Post:
 
     job: Job
 
-    def __init__(self, directory: Directory, listener: Listener, ready_pipe: int = -1) -> None:
+    def __init__(self, directory: Directory, lock: int, listener: Listener, ready_pipe: int) -> None:
         self.directory, self.listener, self._ready_pipe = directory, listener, ready_pipe
         self.detached = ready_pipe >= 0
-        self.lock = take_lock(directory)
+        self.lock = lock
         owner = Owner.new()
         self.server = Server(owner.address(directory))
-        owner.write(self.lock)
+        try:
+            owner.write(lock)
+        except OSError as error:
+            raise StoreError(
+                f"cannot write to {directory}: {error.strerror}; see to its disk, or use --store"
+            ) from None
         self.signals, self.inherited_signals = relay.take_over()
         self._streams = Streams()
         self.heartbeat = Heartbeat(lambda: self.job.firmware.progress())
