@@ -13,12 +13,13 @@ OPTIONS = [[], ["--budget", "20ms"], ["--track", "sample"], ["--track", "interce
 def interrupt(moments):
     """Persists a job at a random moment, perhaps after snapshots, and restores it with random options."""
 
-    def persist_and_restore(job):
+    def persist_and_restore(job, meanwhile=lambda: None):
         for _ in range(ROUNDS):
             for _ in range(moments.randrange(2 * ROUNDS)):
                 job.snapshot()
             time.sleep(moments.uniform(0, 0.4))
             job.persist()
+            meanwhile()
             job.restore(moments.choice(OPTIONS))
         assert not re.findall(r"(?m)^wpp-\w+: .*(?:fail|refused|error).*", job.stderr)
 

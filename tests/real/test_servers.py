@@ -110,16 +110,25 @@ def test_postgresql_under_load(user_job, interrupt):
     sql("create unlogged table nonce as select gen_random_uuid()")
     identity = "select *, pg_postmaster_start_time() from nonce"
     before = sql(identity)
-    for _ in range(2):
+    maps = wait_for(job.processes)[0].memory_maps()
+    in_memory = [each.path for each in maps if each.path.startswith("/dev/shm/")]
+    assert in_memory
+
+    def lose_what_a_reboot_would():
+        job.command("rm", "-f", *in_memory, *job.dir.glob(".s.PGSQL.*"))
+        segment_key = (job.dir / "data/postmaster.pid").read_text().splitlines()[6].split()[0]
+        job.command("ipcrm", "--shmem-key", segment_key, status=None)
+
+    for meanwhile in (lambda: None, lose_what_a_reboot_would):
         floor = transactions()
         job.spawn(tools / "pgbench", "--no-vacuum", "--client=4", "--time=600")
         wait_for(lambda floor=floor: transactions() > floor + 50, "transactions")
         committed = transactions()
-        interrupt(job)
+        interrupt(job, meanwhile)
         assert transactions() >= committed
         assert len(set(sql(BALANCES).split("|"))) == 1
         assert sql(identity) == before
     job.command(tools / "pg_amcheck", "--install-missing", "--heapallindexed", "--table=pgbench_*")
-    job.processes()[0].send_signal(signal.SIGINT)
+    wait_for(job.processes)[0].send_signal(signal.SIGINT)
     assert job.wait() == 0
     job.command(tools / "pg_checksums", "--check")
