@@ -9,6 +9,7 @@
 #include <stdint.h>
 
 #define ARCH_PAGE_SIZE 4096UL
+#define ARCH_PAGE_TABLE_SPAN (512 * ARCH_PAGE_SIZE)
 
 /* Processes */
 

@@ -109,6 +109,7 @@ void use_up_pids(int last);
 #define SCAN_PROTECT 2 /* Write-protect what is reported. */
 #define SCAN_SOFT_DIRTY 4
 #define SCAN_GUARDS 8 /* The kernel can tell guard pages from swapped ones. */
+#define SCAN_SHOWS_HOLES 16 /* It counts pages that have no page table as written. */
 
 struct scan_range {
     uint64_t start;
@@ -135,6 +136,8 @@ int scan_pages(int pagemap_fd, int flags, const struct scan_range *ranges, int c
 int scan_unregistered(int pagemap_fd, const struct scan_range *ranges, int count, uint8_t *unregistered);
 /* Returns the SCAN_IOCTL and SCAN_GUARDS that this kernel has. */
 int scan_features(int pagemap_fd);
+/* The range is registered and has never been touched. */
+int scan_shows_holes(int pagemap_fd, uint64_t start, uint64_t end);
 
 /* For calls that Python's library lacks. */
 long local_syscall(long number, long a, long b, long c, long d, long e, long f);

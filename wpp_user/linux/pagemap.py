@@ -7,6 +7,7 @@ import mmap
 import os
 import struct
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -21,6 +22,7 @@ USERFAULTFD_FLAGS = os.O_CLOEXEC | os.O_NONBLOCK | 1  # UFFD_USER_MODE_ONLY, whi
 _API, _REGISTER, _WRITEPROTECT = 0xC018AA3F, 0xC020AA00, 0xC018AA06
 _WP_UNPOPULATED, _WP_ASYNC = 1 << 13, 1 << 15
 _MODE_WP = 2
+_PROBE_SIZE = 8 << 20  # Some whole page tables.
 
 
 class Range(NamedTuple):
@@ -74,7 +76,38 @@ class Pagemap:
 @cache
 def _features() -> int:
     with Pagemap("self") as pagemap:
-        return lib.scan_features(pagemap.fd)
+        features = lib.scan_features(pagemap.fd)
+        with (
+            suppress(OSError),
+            _own_userfaultfd() as fd,
+            mmap.mmap(-1, _PROBE_SIZE, mmap.MAP_PRIVATE) as memory,
+        ):
+            start = _address(memory)
+            register(fd, start, start + len(memory))
+            features |= lib.SCAN_SHOWS_HOLES * lib.scan_shows_holes(pagemap.fd, start, start + len(memory))
+    return features
+
+
+def _address(memory: mmap.mmap) -> int:
+    return int(ffi.cast("uintptr_t", ffi.from_buffer(memory)))
+
+
+@contextmanager
+def _own_userfaultfd() -> Iterator[int]:
+    fd = syscall("userfaultfd", USERFAULTFD_FLAGS)
+    try:
+        enable_marking(fd)
+        yield fd
+    finally:
+        os.close(fd)
+
+
+def take_descriptor(pid: int, number: int) -> int:
+    pidfd = pidfd_open(pid)
+    try:
+        return pidfd_getfd(pidfd, number)
+    finally:
+        os.close(pidfd)
 
 
 def enable_marking(userfaultfd: int) -> None:
@@ -90,24 +123,19 @@ def register(userfaultfd: int, start: int, end: int) -> None:
 
 def has_userfaultfd() -> bool:
     """Whether writes can be marked, and the calls that go with it are allowed."""
-    opened = []
     try:
-        opened.append(syscall("userfaultfd", USERFAULTFD_FLAGS))
-        enable_marking(opened[0])
-        opened.append(pidfd_open(os.getpid()))
-        opened.append(pidfd_getfd(opened[1], opened[0]))
+        with _own_userfaultfd() as fd:
+            os.close(take_descriptor(os.getpid(), fd))
         kcmp(KCMP_VM, os.getpid(), os.getpid())
-        return bool(_features())
     except OSError:
         return False
-    finally:
-        for fd in opened:
-            os.close(fd)
+    return bool(_features() & lib.SCAN_IOCTL)
 
 
 def has_soft_dirty() -> bool:
     """A new page is soft-dirty wherever the kernel keeps that bit."""
     with mmap.mmap(-1, arch.PAGE, mmap.MAP_PRIVATE) as page, Pagemap("self") as pagemap:
         page[0] = 1
-        address = int(ffi.cast("uintptr_t", ffi.from_buffer(page)))
-        return bool(int.from_bytes(os.pread(pagemap.fd, 8, address // arch.PAGE * 8), "little") >> 55 & 1)
+        return bool(
+            int.from_bytes(os.pread(pagemap.fd, 8, _address(page) // arch.PAGE * 8), "little") >> 55 & 1
+        )

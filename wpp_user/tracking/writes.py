@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING
 from wpp_user.firmware import Firmware
 from wpp_user.linux import arch, pagemap, procfs
 from wpp_user.linux.pagemap import Pagemap, Range, Runs
-from wpp_user.linux.syscalls import pidfd_getfd, pidfd_open
 from wpp_user.state import regions
 
 if TYPE_CHECKING:
@@ -74,11 +73,7 @@ class WriteWatch:
         try:
             number = remote.call("userfaultfd", pagemap.USERFAULTFD_FLAGS)
             try:
-                pidfd = pidfd_open(pid)
-                try:
-                    self.userfaultfd = pidfd_getfd(pidfd, number)
-                finally:
-                    os.close(pidfd)
+                self.userfaultfd = pagemap.take_descriptor(pid, number)
             finally:
                 remote.call("close", number)
             pagemap.enable_marking(self.userfaultfd)
