@@ -6,8 +6,8 @@
 #include "device/api.h"
 
 #define FAULT(operation, error) ((int)(operation) << 16 | (error))
-#define BUFFER_BYTES (1UL << 20)
-#define BUFFERS 12
+#define BUFFER_BYTES (2UL << 20)
+#define BUFFERS 10
 
 /* Waits until fewer than `most` buffers are in use, and takes one. */
 int device_take(struct device *device, int most, int *buffer);

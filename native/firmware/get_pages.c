@@ -1,4 +1,4 @@
-/* From the device to a process or file. Each thread reads a batch, checks it, and only then delivers it. */
+/* From the device to a process or file. Each thread checks and delivers one batch while its next is read. */
 #include <stdlib.h>
 #include <string.h>
 #include <sys/param.h>
@@ -7,6 +7,7 @@
 
 #define MAX_GAP 8 /* reading through so many unwanted slots is quicker than another command */
 #define SCATTERED_RUN 32
+#define PIECE 48 /* pages that are delivered while their check still has them in the cache */
 
 /* A page to get: its slot, then its leaf's index, then its index in the leaf. */
 typedef uint64_t item;
@@ -27,7 +28,8 @@ struct pass {
 
 struct batch {
     const item *items;
-    uint32_t count, span;
+    uint32_t count;
+    int buffer, fault;
     uint32_t places[BATCH_SLOTS]; /* where in the buffer each page goes */
 };
 
@@ -64,16 +66,20 @@ static bool pick(struct pass *pass, struct batch *batch)
         if (place >= BATCH_SLOTS)
             break;
         batch->places[count] = place;
-        batch->span = place + 1;
     }
     pass->next += batch->count = count;
     pthread_mutex_unlock(&pass->lock);
     return count;
 }
 
-static int read_batch(struct device *device, const struct batch *batch, int buffer)
+/* Takes a buffer for the next batch and asks for its slots. Returns whether there was a batch. */
+static bool begin(struct pass *pass, struct batch *batch)
 {
-    int fault = 0;
+    struct device *device = pass->table->store->device;
+    if (!pick(pass, batch))
+        return false;
+    int buffer, fault = device_take(device, BUFFERS, &buffer);
+    batch->buffer = fault ? -1 : buffer;
     for (uint32_t first = 0, end; !fault && first < batch->count; first = end) {
         for (end = first + 1; end < batch->count && step(batch->items[end - 1], batch->items[end]);)
             end++;
@@ -84,51 +90,61 @@ static int read_batch(struct device *device, const struct batch *batch, int buff
             fault = device_submit(device, OP_READ, buffer, at, slot * SLOT_BYTES,
                                   (batch->places[end - 1] + 1) * SLOT_BYTES - at);
     }
-    return fault ? fault : device_await(device, buffer);
+    batch->fault = fault;
+    return true;
 }
 
-/* On a fault, `*done` is the page that it concerns. */
-static int deliver(const struct pass *pass, const struct batch *batch, char *memory, uint32_t *done)
+/* Goes on from page `*done`. On a fault, that is the page which it concerns. */
+static int deliver_piece(const struct pass *pass, const struct batch *batch, char *memory, uint32_t *done)
 {
-    struct ref found[BATCH_SLOTS];
-    struct scatter pages = {.count = batch->count};
-    crc32c_slots(memory, batch->span, found);
-    for (uint32_t i = 0; i < batch->count; i++) {
-        item it = batch->items[i];
+    struct ref found[PIECE];
+    struct scatter pages;
+    uint32_t first = *done, start = batch->places[first], count = 0, delivered = 0;
+    while (first + count < batch->count && batch->places[first + count] < start + PIECE)
+        count++;
+    crc32c_slots(memory + start * PAGE_BYTES, batch->places[first + count - 1] + 1 - start, found);
+    for (pages.count = 0; pages.count < count; pages.count++) {
+        item it = batch->items[first + pages.count];
+        uint32_t place = batch->places[first + pages.count];
         if (slot_of(it) != ZERO_SLOT &&
-            found[batch->places[i]].crc != leaf_of(pass, it)->entries[it % LEAF_PAGES].crc) {
-            *done = i;
+            found[place - start].crc != leaf_of(pass, it)->entries[it % LEAF_PAGES].crc) {
+            *done += pages.count;
             return DAMAGED;
         }
-        pages.addresses[i] = address_of(pass, it);
-        pages.memory[i] = memory + batch->places[i] * PAGE_BYTES;
+        pages.addresses[pages.count] = address_of(pass, it);
+        pages.memory[pages.count] = memory + place * PAGE_BYTES;
     }
-    int error = pass->sink ? endpoint_write(pass->sink, &pages, pass->end, done) : 0;
+    int error = pass->sink ? endpoint_write(pass->sink, &pages, pass->end, &delivered) : 0;
+    *done += error ? delivered : count;
     return error ? FAULT(OP_SINK, error) : 0;
 }
 
-static void *work(void *argument)
+static void complete(struct pass *pass, const struct batch *batch)
 {
-    struct pass *pass = argument;
     struct device *device = pass->table->store->device;
-    struct batch batch = {0};
-    while (pick(pass, &batch)) {
-        uint32_t done = 0;
-        int buffer, fault = device_take(device, BUFFERS, &buffer);
-        if (!fault) {
-            if (!(fault = read_batch(device, &batch, buffer)))
-                fault = deliver(pass, &batch, device_memory(device, buffer), &done);
-            device_give(device, buffer);
-        }
-        pthread_mutex_lock(&pass->lock);
-        pass->progress->done += batch.count;
-        if (fault && !pass->fault) {
-            item it = batch.items[MIN(done, batch.count - 1)];
-            pass->fault = fault;
-            pass->progress->space = leaf_of(pass, it)->space;
-            pass->progress->address = address_of(pass, it);
-        }
-        pthread_mutex_unlock(&pass->lock);
+    uint32_t done = 0;
+    int fault = batch->fault ? batch->fault : device_await(device, batch->buffer);
+    while (!fault && done < batch->count)
+        fault = deliver_piece(pass, batch, device_memory(device, batch->buffer), &done);
+    if (batch->buffer >= 0)
+        device_give(device, batch->buffer);
+    pthread_mutex_lock(&pass->lock);
+    pass->progress->done += batch->count;
+    if (fault && !pass->fault) {
+        item it = batch->items[MIN(done, batch->count - 1)];
+        pass->fault = fault;
+        pass->progress->space = leaf_of(pass, it)->space;
+        pass->progress->address = address_of(pass, it);
+    }
+    pthread_mutex_unlock(&pass->lock);
+}
+
+static void *work(void *pass)
+{
+    struct batch batches[2];
+    for (bool turn = 0, more = begin(pass, &batches[0]); more; turn = !turn) {
+        more = begin(pass, &batches[!turn]);
+        complete(pass, &batches[turn]);
     }
     return NULL;
 }

@@ -10,6 +10,7 @@
 
 /* A trigger has to wait for what the drain has in flight. */
 #define BACKGROUND_BUFFERS 3
+#define BACKGROUND_BATCH 256
 #define PAGEMAP_PRESENT (1ULL << 63)
 #define PAGEMAP_FRAME ((1ULL << 55) - 1)
 
@@ -59,7 +60,7 @@ static unsigned page_of(uint64_t address)
 static bool pick(struct pass *pass, struct batch *batch, char *memory)
 {
     struct scatter *pages = &batch->pages;
-    uint32_t most = pass->fault ? 0 : MIN(pass->allowance, BATCH_SLOTS);
+    uint32_t most = pass->fault ? 0 : MIN(pass->allowance, pass->strict ? BATCH_SLOTS : BACKGROUND_BATCH);
     pages->count = 0;
     while (pass->leaves_left && pages->count < most) {
         struct leaf *leaf = pass->table->leaves[pass->leaf];

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import mmap
+from contextlib import suppress
 from functools import cache
-from pathlib import Path
 
 from wpp_user.firmware import Firmware, ProcessSink, Region
 from wpp_user.linux import procfs
@@ -15,8 +15,9 @@ from wpp_user.tracking.spaces import AddressSpace
 
 @cache
 def _huge_pages_by_default() -> bool:
-    setting = Path("/sys/kernel/mm/transparent_hugepage/enabled")
-    return setting.exists() and "[always]" in setting.read_text()
+    with suppress(OSError), open("/sys/kernel/mm/transparent_hugepage/enabled", "rb") as setting:
+        return b"[always]" in setting.read()
+    return False
 
 
 def _may_get_huge_pages(region: Region) -> bool:
