@@ -17,6 +17,9 @@ class _Lib:
     OP_ALLOCATE: int
     OP_CHECK: int
     OP_SOURCE: int
+    PAGES_ALL: int
+    PAGES_COOL: int
+    PAGES_SETTLED: int
     OP_SINK: int
     TRACE_COMMANDS: int
     SLOT_BYTES: int
@@ -87,7 +90,7 @@ class _Lib:
         table: _Pointer,
         sources: _Pointer,
         count: int,
-        settled_only: bool,
+        which: int,
         strict: bool,
         limit: int,
         progress: _Pointer,

@@ -80,8 +80,12 @@ void table_claim(struct table *table);
 /* Holds the slots that a directory leads to, as far as its leaves can be read. */
 int directory_hold(struct store *store, const struct branch *directory, uint64_t count, uint32_t epoch);
 
+#define PAGES_ALL 0
+#define PAGES_COOL 1 /* but for those that were written in each of the last two rounds */
+#define PAGES_SETTLED 2
+
 /* Stores up to `limit` pending pages. The sources are sorted by space. */
-int pages_store(struct table *table, const struct endpoint *sources, uint64_t count, bool settled_only,
+int pages_store(struct table *table, const struct endpoint *sources, uint64_t count, int which,
                 bool strict, uint64_t limit, struct progress *progress, uint64_t *stored);
 /* Delivers the pages in the ranges, which are sorted and apart. A file gets no byte past the last one. */
 int pages_get(struct table *table, const struct endpoint *sink, const struct page_range *ranges,

@@ -11,6 +11,7 @@
 /* A trigger has to wait for what the drain has in flight. */
 #define BACKGROUND_BUFFERS 3
 #define BACKGROUND_BATCH 256
+#define FEW_PAGES 16
 #define PAGEMAP_PRESENT (1ULL << 63)
 #define PAGEMAP_FRAME ((1ULL << 55) - 1)
 
@@ -18,7 +19,8 @@ struct pass {
     struct table *table;
     const struct endpoint *sources;
     uint64_t source_count;
-    bool settled_only, strict;
+    int which;
+    bool strict;
     struct progress *progress;
 
     pthread_mutex_t lock; /* guards what follows, the table and the store */
@@ -43,9 +45,18 @@ static int compare_space(const void *space, const void *source)
     return (a > b) - (a < b);
 }
 
+static uint64_t wanted_bits(const struct pass *pass, const struct leaf *leaf, unsigned word)
+{
+    if (pass->which == PAGES_SETTLED)
+        return leaf->settled[word];
+    return leaf->pending[word] & ~(pass->which == PAGES_COOL ? leaf->hot[word] : 0);
+}
+
 static unsigned wanted_pages(const struct pass *pass, const struct leaf *leaf, const struct endpoint **source)
 {
-    unsigned count = pass->settled_only ? leaf->settled_count : leaf->pending_count;
+    unsigned count = 0;
+    for (unsigned word = 0; word < LEAF_WORDS && leaf->pending_count; word++)
+        count += __builtin_popcountll(wanted_bits(pass, leaf, word));
     if (count)
         *source = bsearch(&leaf->space, pass->sources, pass->source_count, sizeof **source, compare_space);
     return count && *source ? count : 0;
@@ -69,9 +80,8 @@ static bool pick(struct pass *pass, struct batch *batch, char *memory)
             if (pages->count && source != batch->source)
                 break;
             batch->source = source;
-            const uint64_t *bits = pass->settled_only ? leaf->settled : leaf->pending;
             for (; pass->page < LEAF_PAGES && pages->count < most; pass->page++) {
-                if (bits[pass->page / 64] >> pass->page % 64 & 1) {
+                if (wanted_bits(pass, leaf, pass->page / 64) >> pass->page % 64 & 1) {
                     batch->leaves[pages->count] = leaf;
                     pages->addresses[pages->count] = leaf->address + pass->page * PAGE_BYTES;
                     pages->memory[pages->count] = memory + pages->count * PAGE_BYTES;
@@ -137,8 +147,10 @@ static void note_frames(struct pass *pass, const struct batch *batch)
         uint64_t words[LEAF_PAGES];
         unsigned low = page_of(pages->addresses[first]);
         ssize_t length = (page_of(pages->addresses[end - 1]) + 1 - low) * sizeof *words;
-        if (pread(pass->pagemap, words + low, length, pages->addresses[first] / PAGE_BYTES * sizeof *words) !=
-            length)
+        off_t offset = pages->addresses[first] / PAGE_BYTES * sizeof *words;
+        /* For a few scattered pages, reading the map would cost more than copying them did. */
+        if ((size_t)length > 2 * (end - first) * sizeof *words || end - first < MIN(pages->count, FEW_PAGES) ||
+            pread(pass->pagemap, words + low, length, offset) != length)
             continue;
         for (uint32_t i = first; i < end; i++) {
             unsigned page = page_of(pages->addresses[i]);
@@ -218,13 +230,13 @@ static void *work(void *argument)
     return NULL;
 }
 
-int pages_store(struct table *table, const struct endpoint *sources, uint64_t count, bool settled_only,
+int pages_store(struct table *table, const struct endpoint *sources, uint64_t count, int which,
                 bool strict, uint64_t limit, struct progress *progress, uint64_t *stored)
 {
     struct pass pass = {.table = table,
                         .sources = sources,
                         .source_count = count,
-                        .settled_only = settled_only,
+                        .which = which,
                         .strict = strict,
                         .progress = progress,
                         .lock = PTHREAD_MUTEX_INITIALIZER,

@@ -147,6 +147,10 @@ static void forget(struct table *table, struct leaf *leaf, unsigned word, uint64
 static void make_pending(struct table *table, struct leaf *leaf, unsigned word, uint64_t bits)
 {
     FOR_EACH_PAGE(page, word, bits) {
+        /* A page is stored after the round in which it was written has ended. */
+        uint64_t recent = (uint16_t)(table->round - leaf->rounds[page]) <= !leaf->entries[page].slot;
+        uint64_t bit = 1ULL << page % 64;
+        leaf->hot[word] = (leaf->hot[word] & ~bit) | (leaf->known[word] & bit * recent);
         if (leaf->entries[page].slot) {
             int lasted = (uint16_t)(table->round - leaf->rounds[page]) / SOON_ROUNDS;
             bool in_vain = !lasted && leaf->drained[word] >> page % 64 & 1;
@@ -254,7 +258,10 @@ void table_age(struct table *table)
         struct leaf *leaf = table->leaves[i];
         for (unsigned word = 0; word < LEAF_WORDS && leaf->settled_count < leaf->pending_count; word++) {
             FOR_EACH_PAGE(page, word, leaf->pending[word] & ~leaf->settled[word]) {
-                if ((uint16_t)(table->round - leaf->rounds[page]) >= 1U << leaf->patience[page]) {
+                uint16_t quiet = table->round - leaf->rounds[page];
+                if (quiet)
+                    leaf->hot[word] &= ~(1ULL << page % 64);
+                if (quiet >= 1U << leaf->patience[page]) {
                     leaf->settled[word] |= 1ULL << page % 64;
                     leaf->settled_count++;
                 }

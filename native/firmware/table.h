@@ -26,6 +26,7 @@ struct leaf {
     uint64_t known[LEAF_WORDS]; /* has an entry or is pending, never both */
     uint64_t pending[LEAF_WORDS];
     uint64_t settled[LEAF_WORDS]; /* pending and quiet for long enough */
+    uint64_t hot[LEAF_WORDS];     /* was written in each of the last two rounds */
     uint64_t drained[LEAF_WORDS]; /* was stored because it had settled */
     uint64_t *frames;
     uint16_t rounds[LEAF_PAGES];  /* when it was last written if pending, else when it was stored */

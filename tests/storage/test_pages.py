@@ -143,7 +143,7 @@ def drains(firmware, toy, rounds, period):
     for number in range(rounds):
         firmware.sample(SPACE, runs((0, PAGE, number % period == 0)))
         firmware.age()
-        drained += [number] * firmware.store_pages(toy.sources, settled_only=True)
+        drained += [number] * firmware.store_pages(toy.sources, which="settled")
     return drained
 
 
@@ -274,3 +274,17 @@ def test_a_vast_sparse_space_costs_what_its_pages_cost(firmware):
     toy.save(firmware)
     assert firmware.size() < 40 * PAGE
     assert toy.load(firmware, 1) == toy.state()
+
+
+def test_pages_written_in_two_rounds_running_are_not_cool(firmware):
+    memory = mmap.mmap(-1, 2 * PAGE, mmap.MAP_PRIVATE)
+    memory.write(b"x" * 2 * PAGE)
+    start = ctypes.addressof(ctypes.c_char.from_buffer(memory))
+
+    def cool_after_writing(*written):
+        runs = [(start + i * PAGE, start + (i + 1) * PAGE, i in written) for i in range(2)]
+        firmware.sample(SPACE, b"".join(struct.pack("3Q", *run) for run in runs))
+        firmware.age()
+        return firmware.store_pages(ME, which="cool")
+
+    assert [cool_after_writing(*pages) for pages in [(0, 1), (0,), (0, 1), (0,), ()]] == [2, 0, 1, 0, 1]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Generic, TypeVar
 
 import msgspec
@@ -15,9 +16,10 @@ from fpga_backend.store import Store
 from wpp_user import text
 from wpp_user.errors import SaveFailed
 from wpp_user.firmware.endpoints import Sink, Source
-from wpp_user.firmware.pages import BRANCH_BYTES, END, PAGE, PageTable, Runs
+from wpp_user.firmware.pages import BRANCH_BYTES, END, PAGE, PageTable, Runs, Which
 from wpp_user.firmware.regions import Region, encode_spaces
 from wpp_user.firmware.state import MAX_METADATA, Generation, State
+from wpp_user.linux import procfs
 
 Result = TypeVar("Result")
 
@@ -117,9 +119,16 @@ class EndRound(Event[None], frozen=True):
         state.pages.age()
 
 
+def _unhindered_time() -> float:
+    """A clock that stands while this thread waits for a processor. A save has those of the frozen job."""
+    with suppress(OSError):
+        return time.perf_counter() - int(procfs.read("thread-self", "schedstat").split()[1]) / 1e9
+    return time.perf_counter()
+
+
 class StorePages(Event[int], frozen=True):
     sources: Mapping[int, Source]
-    settled_only: bool
+    which: Which
     limit: int | None
     strict: bool
 
@@ -127,17 +136,18 @@ class StorePages(Event[int], frozen=True):
         state.prepare()
         if not self.strict:
             state.spread()
-        began, before = time.perf_counter(), state.pages.new_pages()
+        clock = time.perf_counter if self.strict else _unhindered_time
+        began, before = clock(), state.pages.new_pages()
         stored = 0
-        if self.limit is not None and not self.settled_only:
+        if self.limit is not None and self.which != "settled":
             # Settled pages are the least likely to be written in vain.
-            stored = state.pages.store(self.sources, True, self.strict, self.limit)
+            stored = state.pages.store(self.sources, "settled", self.strict, self.limit)
         limit = None if self.limit is None else self.limit - stored
-        stored += state.pages.store(self.sources, self.settled_only, self.strict, limit)
+        stored += state.pages.store(self.sources, self.which, self.strict, limit)
         # A strict call returns with writes in flight, which only a long copy makes negligible.
         written = state.pages.new_pages() - before
         if written >= _TIMED_PAGES * (64 if self.strict else 1):
-            state.write_speed.add(written * PAGE, time.perf_counter() - began)
+            state.write_speed.add(written * PAGE, clock() - began)
         return stored
 
 

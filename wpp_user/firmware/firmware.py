@@ -12,7 +12,7 @@ from wpp_user.firmware import events
 from wpp_user.firmware.debug import debug
 from wpp_user.firmware.endpoints import Sink, Source
 from wpp_user.firmware.mailbox import Log, Mailbox
-from wpp_user.firmware.pages import END, PageCounts, PageEntry, Runs
+from wpp_user.firmware.pages import END, PageCounts, PageEntry, Runs, Which
 from wpp_user.firmware.regions import Region, RegionTable
 from wpp_user.firmware.state import Generation
 
@@ -129,7 +129,7 @@ class Firmware:
         self,
         sources: Mapping[int, Source],
         *,
-        settled_only: bool = False,
+        which: Which = "all",
         limit: int | None = None,
         strict: bool = False,
     ) -> int:
@@ -138,7 +138,7 @@ class Firmware:
         If `strict`, it uses several threads, and an unreadable page is SaveFailed. Otherwise it uses one,
         leaves such a page pending, and stops early on `interrupt`.
         """
-        return self._post(events.StorePages(sources, settled_only, limit, strict))
+        return self._post(events.StorePages(sources, which, limit, strict))
 
     def interrupt(self, on: bool = True) -> None:
         """Cuts background work short, until it is turned off again."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import errno
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, Literal
 
 import msgspec
 
@@ -22,6 +22,11 @@ MAX_DIRECTORY = lib.MAX_LEAVES * BRANCH_BYTES
 _LARGEST = 2**64 - 1
 
 Runs = bytes | bytearray | memoryview
+
+
+# Of the pending pages. Cool ones were not written in both of the last two rounds.
+Which = Literal["all", "cool", "settled"]
+_WHICH = {"all": lib.PAGES_ALL, "cool": lib.PAGES_COOL, "settled": lib.PAGES_SETTLED}
 
 
 class PageCounts(msgspec.Struct, frozen=True):
@@ -110,9 +115,7 @@ class PageTable:
     def claim(self) -> None:
         lib.table_claim(self._table)
 
-    def store(
-        self, sources: Mapping[int, Source], settled_only: bool, strict: bool, limit: int | None
-    ) -> int:
+    def store(self, sources: Mapping[int, Source], which: Which, strict: bool, limit: int | None) -> int:
         packed = ffi.new("struct endpoint[]", [fields(space, sources[space]) for space in sorted(sources)])
         stored = ffi.new("uint64_t *")
         most = _LARGEST if limit is None else max(limit, 0)
@@ -120,7 +123,7 @@ class PageTable:
         try:
             check(
                 lib.pages_store(
-                    self._table, packed, len(packed), settled_only, strict, most, progress, stored
+                    self._table, packed, len(packed), _WHICH[which], strict, most, progress, stored
                 )
             )
         except Fault as fault:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
@@ -27,9 +28,10 @@ _HOLD_PATIENCE = 0.05
 _SMAPS_SHARE = 0.01
 # What a UPS on battery asks for.
 URGENT_BUDGET = 0.05
-# Before any save has been timed: for the capture itself, and for each thread.
-_GUESS, _GUESS_PER_THREAD = 0.005, 0.0003
-_SCAN_PER_PAGE = 8e-9
+# Before any save has been timed: for the capture itself, for each thread and for each descriptor.
+_GUESS, _GUESS_PER_THREAD, _GUESS_PER_DESCRIPTOR = 0.004, 0.0003, 0.0001
+_SCAN_PER_PAGE = 4e-9
+_ROOM_FOR_HOT_PAGES = 0.5
 _OUTRUN_ROUNDS = 5
 _RSS = 24
 
@@ -47,7 +49,7 @@ class Drain:
         self._suspected: set[str] = set()
         self._outrun_rounds = 0
         self._store_trouble: list[str] = []
-        self._threads = 1
+        self._threads, self._descriptors = 1, 0
         self._unsampled_pages = 0
         self.urgent = False
         self.stopping = False  # A trigger is waiting.
@@ -75,8 +77,15 @@ class Drain:
 
     def _overhead(self) -> float:
         counts = self._firmware.counts()
-        capture = self.timed_overhead or _GUESS + _GUESS_PER_THREAD * self._threads
+        capture = (
+            self.timed_overhead
+            or _GUESS + _GUESS_PER_THREAD * self._threads + _GUESS_PER_DESCRIPTOR * self._descriptors
+        )
         return capture + _SCAN_PER_PAGE * (counts.stored + counts.pending) + self._firmware.commit_time()
+
+    def _room(self, budget: float) -> float:
+        """How many pages a save can write within the budget."""
+        return max(0, budget - self._overhead()) * self._firmware.write_speed() / arch.PAGE
 
     def predicted_seconds(self) -> float:
         return self._overhead() + self.pending_pages() * arch.PAGE / self._firmware.write_speed()
@@ -186,16 +195,19 @@ class Drain:
             self._say("store", f"a save would fail now: {error}")
         finally:
             self._pacer.count_writes(firmware.bytes_written - written)
-        pause = self._pacer.pause_after(found, budget, self._overhead(), firmware.write_speed())
+        pause = self._pacer.pause_after(found, budget, self._room(budget or 0))
         self.next_round = time.monotonic() + pause
-        self._check_budget()
+        self._check_budget(found)
 
     def _write(self, sources: dict[int, ProcessMemory], budget: float | None) -> int:
         if budget is not None:
-            return self._firmware.store_pages(sources)
+            # Pages written in every round would be stored in vain, so they wait while there is room.
+            stored = self._firmware.store_pages(sources, which="cool")
+            excess = self.pending_pages() - int(self._room(budget) * _ROOM_FOR_HOT_PAGES)
+            return stored + (self._firmware.store_pages(sources, limit=excess) if excess > 0 else 0)
         counts = self._firmware.counts()
         limit = self._pacer.allowance(counts.stored + counts.pending)
-        return self._firmware.store_pages(sources, settled_only=True, limit=limit) if limit else 0
+        return self._firmware.store_pages(sources, which="settled", limit=limit) if limit else 0
 
     def _make_ready(self, budget: float | None) -> None:
         """Tables and room, so that the commit finds both."""
@@ -214,8 +226,10 @@ class Drain:
         survey = Survey(self._job, processes)
         with suppress(OSError):
             survey.blockers += confinement.job_blockers(self._job)
+        self._descriptors = 0
         for process in processes:
             with suppress(OSError):
+                self._descriptors += len(os.listdir(f"/proc/{process.task}/fd"))
                 status = procfs.status(process.task)
                 survey.blockers += confinement.filter_blockers(self._job, process, status)
                 survey.blockers += confinement.process_blockers(self._job, process, status)
@@ -241,11 +255,11 @@ class Drain:
             if any(f & flag for f in flags)
         ]
 
-    def _check_budget(self) -> None:
+    def _check_budget(self, found: Round) -> None:
         budget = self._options.budget
         if budget is None:
             return
-        over = self._pacer.outrun and not self.urgent
+        over = found.pending > self._room(budget)
         self._outrun_rounds = self._outrun_rounds + 1 if over or self.predicted_seconds() > budget else 0
         if self._outrun_rounds >= _OUTRUN_ROUNDS:
             cause = (

@@ -25,8 +25,11 @@ _PAYLOAD = 0.95
 # Copying on a machine with no idle core takes from the job; this is the share it may take.
 _SHARE_WHEN_NO_CORE_IS_IDLE = 0.01
 _COPY_SECONDS = 1.5e-6
-# The part of the budget that is planned with; the rest is for what the prediction misses.
-_PLANNED = 0.7
+# The part of the budget's room that is planned with; the rest is for what the prediction misses.
+_PLANNED = 0.85
+# A job may begin to write faster at any time, which the next round must notice in good time.
+_FASTEST_GROWTH, _BUDGETS_A_ROUND = 2, 4
+_MOST_FOR_LOOKING = 0.25
 
 
 @dataclass
@@ -60,7 +63,6 @@ class Pacer:
         self._spare_seconds = self._unprotected_for = 0.0
         self._owed_faults = 0
         self._written = 0
-        self.outrun = False  # Whether the last round showed that the budget cannot be kept.
 
     def begin(self, pids: list[int], budget: float | None) -> bool:
         """Returns whether this round protects the pages anew."""
@@ -88,17 +90,15 @@ class Pacer:
     def count_writes(self, size: int) -> None:
         self._written += size
 
-    def pause_after(self, found: Round, budget: float | None, fixed: float, speed: float) -> float:
-        """The time to the next round. A save takes `fixed` seconds, and copies `speed` bytes a second."""
+    def pause_after(self, found: Round, budget: float | None, room: float) -> float:
+        """The time to the next round. A save can write `room` pages within the budget."""
         self._owed_faults = found.rewritten
         if budget is None:
-            self.outrun = False
             if found.drained or found.pending > found.rewritten:
                 return max(_SHORTEST, found.cost / _BUSY_SHARE)
             return max(_LONGEST, found.cost / _IDLE_SHARE)
-        room = max(0.0, budget * _PLANNED - fixed) * speed / arch.PAGE
-        self.outrun = fixed + found.pending * arch.PAGE / speed > budget
-        rate = max(found.pending, 1) / max(self._unprotected_for, _SHORTEST_FOR_BUDGET)
-        longest = max(budget, found.cost / _BUSY_SHARE) if self._quiet else 2 * budget
-        period = min(room / rate, longest, _LONGEST)
+        # Each round costs the job a fault for each page that it writes, so they are as long as room allows.
+        fitting = self._unprotected_for * min(_FASTEST_GROWTH, room * _PLANNED / max(found.pending, 1))
+        longest = max(budget, found.cost / _BUSY_SHARE) if self._quiet else _BUDGETS_A_ROUND * budget
+        period = min(max(fitting, found.cost / _MOST_FOR_LOOKING), longest, _LONGEST)
         return max(_SHORTEST_FOR_BUDGET, period - (time.monotonic() - self._last_round))
