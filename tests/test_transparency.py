@@ -94,6 +94,17 @@ def test_sigterm_to_the_program_alone_is_no_trigger(job, track):
     assert job.wait() == -signal.SIGTERM
 
 
+@TRACKS
+def test_sigterm_from_the_job_to_its_group_is_no_trigger(job, track):
+    script = "sleep 1000 & trap 'echo term' TERM; kill 0; wait; echo ready; exec sleep 1000"
+    job.run(["sh", "-c", script], ["--track", track])
+    job.wait_for_output("ready")
+    job.snapshot()
+    assert job.stdout == "term\nready\n"
+    job.process.terminate()
+    assert job.wait() == PERSISTED
+
+
 @pytest.mark.parametrize("how", ["TERM", "PWR", "10", "persist", "fifo"])
 def test_each_trigger_persists(job, how):
     job.run([job.install("process/pending_signals.c")])

@@ -59,15 +59,33 @@ static int reap(void)
     }
 }
 
+/* Returns the sender of a pending signal, which is then used up, or -1. */
+static int take_signal(int number)
+{
+    uint64_t set = 1UL << (number - 1);
+    long no_wait[2] = {0, 0};
+    struct {
+        int head[4], sender, rest[27];
+    } info;
+    return CALL(rt_sigtimedwait, &set, &info, no_wait, sizeof set) == number ? info.sender : -1;
+}
+
+static void tell_if_sent(int suspect, int number)
+{
+    int sender = take_signal(number);
+    struct init_message reply = {0, sender == suspect};
+    if (sender >= 0 && sender != suspect)
+        CALL(kill, CALL(getpid, 0, 0, 0, 0), number, 0, 0);
+    CALL(write, INIT_CHANNEL_FD, &reply, sizeof reply, 0);
+}
+
 /*
  * Init shares the supervisor's process group. If the signal is pending here as well, then it went to the
  * whole group, and a process that is still in that group has its copy already.
  */
 static void pass_on(const struct init_message *order)
 {
-    uint64_t set = 1UL << (order->value - 1);
-    long no_wait[2] = {0, 0};
-    int to_group = CALL(rt_sigtimedwait, &set, 0, no_wait, sizeof set) == order->value;
+    int to_group = take_signal(order->value) >= 0;
     if (!to_group || CALL(getpgid, order->pid, 0, 0, 0) != CALL(getpgid, 0, 0, 0, 0))
         CALL(kill, order->pid, order->value, 0, 0);
 }
@@ -102,8 +120,10 @@ ARCH_ENTRY_POINT void _start(void)
             CALL(read, watched[1].fd, info, sizeof info, 0);
         if (watched[0].revents) {
             running = CALL(read, INIT_CHANNEL_FD, &order, sizeof order, 0) == sizeof order;
-            if (running && order.pid)
+            if (running && order.pid > 0)
                 pass_on(&order);
+            else if (running && order.pid)
+                tell_if_sent(-order.pid, order.value);
             else if (running)
                 tell_last_id();
         }

@@ -9,6 +9,7 @@
 /*
  * From init: a child and its wait status. To init: a process and the signal to pass on to it.
  * To a message without a process, init replies with another, whose value is the last ID given out.
+ * To one with minus an ID, the reply's value says whether that process has sent it the signal.
  */
 struct init_message {
     int32_t pid;

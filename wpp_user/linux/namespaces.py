@@ -174,6 +174,16 @@ class Init:
         self.pass_on(0, 0)
         return self.receive(wait=True)
 
+    def was_signalled_by_job(self, number: int, sender: int) -> bool:
+        """Whether a signal to the supervisor came from inside, and so to its whole group, as with `kill 0`.
+
+        `sender` is from the siginfo. For a process inside, that is its inner ID, and init's says the same.
+        """
+        if not (sender > 1 if self.isolated else sender in procfs.descendants(self.pid)):
+            return False
+        self.pass_on(-sender, number)
+        return bool(self.receive(wait=True))
+
     def clocks(self) -> dict[str, int]:
         """What the job's clocks show, in nanoseconds."""
         return {

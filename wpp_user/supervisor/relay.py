@@ -18,7 +18,7 @@ from wpp_user.state.origin import Origin
 _TERMINAL_STOPS = (signal.SIGTSTP, signal.SIGTTIN, signal.SIGTTOU)
 _OWN = {"KILL", "STOP", "CHLD", "SEGV", "BUS", "FPE", "ILL", "TRAP", "SYS", "PIPE", "XFSZ"}
 RELAYED = {int(number) for number in signal.valid_signals()} - {signal.Signals[f"SIG{name}"] for name in _OWN}
-_INFO = struct.Struct("I4xi116x")
+_INFO = struct.Struct("I4xii112x")
 _SI_QUEUE = -1
 # A signal to all processes reaches the program and the supervisor in either order, within this time.
 _SPREAD = 0.1
@@ -90,9 +90,20 @@ class Relay:
     @property
     def received(self) -> set[int]:
         """The triggers that have come, read or not, and are not yet dealt with."""
-        for number in signal.sigpending().intersection(self._triggers):
-            self._receive(number)
+        for number in signal.sigpending().intersection(self._triggers) - self._received:
+            info = signal.sigtimedwait({number}, 0)
+            if info and not self._is_the_jobs_own(number, info.si_pid):
+                os.kill(os.getpid(), number)  # For `read` to find.
+                self._receive(number)
+        if not signal.sigpending().isdisjoint(self._received):
+            self._give_up_at = _NEVER
         return self._received
+
+    def _is_the_jobs_own(self, number: int, sender: int) -> bool:
+        """A script that ends its helpers with `kill 0` does not ask for a save."""
+        with suppress(*procfs.GONE):
+            return self._went_to_all(number) and self._init.was_signalled_by_job(number, sender)
+        return False
 
     def _receive(self, number: int) -> None:
         """From now on the job's own copies of this trigger are dropped, if it is traced."""
@@ -126,7 +137,9 @@ class Relay:
         """Returns what has arrived, and passes on all but the triggers."""
         arrived = set()
         with suppress(BlockingIOError):
-            for number, code in _INFO.iter_unpack(os.read(self.fd, 64 * _INFO.size)):
+            for number, code, sender in _INFO.iter_unpack(os.read(self.fd, 64 * _INFO.size)):
+                if number in self._triggers and self._is_the_jobs_own(number, sender):
+                    continue
                 arrived.add(number)
                 if number in self._triggers:
                     self._receive(number)
