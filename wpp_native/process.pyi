@@ -28,6 +28,9 @@ class _Lib:
     THREAD_RUNNING: int
     THREAD_HELD: int
     THREAD_HELD_STOPPED: int
+    FOLLOW_TO_END: int
+    FOLLOW_INTERRUPT: int
+    FOLLOW_NOT: int
     SPAWN_IDS: int
     SPAWN_MOUNTS: int
     SPAWN_CLOCKS: int

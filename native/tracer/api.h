@@ -52,13 +52,17 @@ void tracer_note_restarted_call(int tid, uint64_t pc, long number);
 
 /* Injection into held threads. The caller saves and restores registers and the signal mask. */
 
+#define FOLLOW_TO_END 0
+#define FOLLOW_INTERRUPT 1 /* Break the call off as soon as it waits. */
+#define FOLLOW_NOT 2       /* Detach once the call has begun. */
+
 struct injected_call {
     uint64_t gadget; /* The address of a system call instruction. */
     int64_t number;
     int64_t arguments[6];
-    int32_t interrupt; /* Break the call off as soon as it waits. */
-    int32_t child;     /* Out: the thread or process that it made, held. */
-    int64_t result;    /* Out. */
+    int32_t follow;
+    int32_t child;  /* Out: the thread or process that it made, held. */
+    int64_t result; /* Out. */
 };
 
 int tracer_call(int tid, struct injected_call *call);

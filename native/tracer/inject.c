@@ -72,7 +72,11 @@ static int follow_call(pid_t tid, struct injected_call *call)
             if (entered)
                 return 0;
             entered = true;
-            if (call->interrupt)
+            if (call->follow == FOLLOW_NOT) {
+                tracer_release(tid, true);
+                return -ESRCH;
+            }
+            if (call->follow == FOLLOW_INTERRUPT)
                 ptrace(PTRACE_INTERRUPT, tid, 0, 0);
         } else if (event == PTRACE_EVENT_FORK || event == PTRACE_EVENT_CLONE) {
             error = await_child(tid, call);

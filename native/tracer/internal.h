@@ -14,6 +14,8 @@
 #include "tracer/api.h"
 
 #define SYSCALL_STOP (SIGTRAP | 0x80)
+#define ERESTARTNOHAND 514
+#define ERESTART_RESTARTBLOCK 516
 
 /* Newer than some headers; the same on every architecture. */
 #define CALL_IO_URING_SETUP 425
@@ -33,7 +35,7 @@ struct timed_wait {
     uint64_t cpu_ns, slices; /* The scheduler's counts when the thread was let go. */
 };
 
-/* The rest of a write that a stop has cut short. */
+/* The rest of a transfer that a stop has cut short. */
 struct transfer {
     bool active, entered;
     struct user_regs_struct short_return;
@@ -48,10 +50,12 @@ struct thread {
     bool settled;   /* Its last stop was PTRACE_EVENT_STOP. */
     bool stopped;   /* Its process is stopped by a signal. */
     bool injecting; /* Its stops are left in `status` for the injector. */
+    bool masked;    /* It blocks more than `own_mask` until its next stop. */
     bool parked;
     int parked_signal;
     int status;
     struct tracer_event call; /* The mapping call that it is in, if kind is not 0. */
+    uint64_t own_mask;
     uint64_t restarted_pc;
     long restarted_call;
     struct timed_wait wait;
@@ -81,6 +85,10 @@ void serve_stops(int64_t deadline_us);
 void mend_interrupted_call(struct thread *thread);
 void note_release(struct thread *thread);
 bool is_stream_socket(pid_t tid, int fd);
+
+/* masks.c */
+void mask_until_restart(struct thread *thread);
+void unmask(struct thread *thread);
 
 /* transfers.c */
 bool transfer_is_short(struct thread *thread);

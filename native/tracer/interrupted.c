@@ -10,8 +10,6 @@
 
 #include "tracer/internal.h"
 
-#define ERESTARTNOHAND 514
-#define ERESTART_RESTARTBLOCK 516
 #define NO_TIMEOUT (-1)
 #define NOT_MENDED (-2)
 

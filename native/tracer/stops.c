@@ -69,7 +69,7 @@ static void detach(struct thread *thread, long signal)
 /* With `look_again` it stops once more before it runs the program, unless a handler is run. */
 static void go_on(struct thread *thread, long signal, bool look_again)
 {
-    bool watched = thread->call.kind || thread->transfer.active;
+    bool watched = thread->call.kind || thread->transfer.active || thread->masked;
     note_release(thread);
     /* Any stop uses up a pending interrupt. */
     if (look_again)
@@ -84,8 +84,8 @@ static void go_on(struct thread *thread, long signal, bool look_again)
 
 static void resume(struct thread *thread, long signal)
 {
-    if (thread->settled && !thread->stopped && !thread->wanted)
-        transfer_go_on(thread);
+    if (thread->settled && !thread->stopped && !thread->wanted && !transfer_go_on(thread))
+        mask_until_restart(thread);
     go_on(thread, signal, thread->wanted || (signal && transfer_is_short(thread)));
 }
 
@@ -185,7 +185,7 @@ static void on_exec(struct thread *thread)
     if (!ptrace(PTRACE_GETEVENTMSG, thread->tid, 0, &former) && (pid_t)former != thread->tid)
         forget(former);
     thread->call.kind = 0;
-    thread->held = thread->parked = thread->transfer.active = false;
+    thread->held = thread->parked = thread->masked = thread->transfer.active = false;
     post(&(struct tracer_event){EVENT_EXEC, thread->tid, thread->tid, 0, {0}});
     resume(thread, 0);
 }
@@ -210,6 +210,8 @@ static void on_status(pid_t tid, int status)
 
     if (thread->transfer.active && signal != SYSCALL_STOP && event != PTRACE_EVENT_EXEC)
         transfer_pause(thread, false);
+    if (thread->masked && event != PTRACE_EVENT_EXEC)
+        unmask(thread);
 
     if (thread->injecting) {
         thread->status = status;
@@ -314,30 +316,51 @@ void tracer_watch_signals(uint64_t parked, uint64_t dropped, int visible_init)
     init_pid = visible_init;
 }
 
+static void collect_all(int signal)
+{
+    int before = errno;
+    (void)signal;
+    while (collect())
+        continue;
+    errno = before;
+}
+
+/*
+ * Seizing waits while the process is in execve, and that waits until the ends of its other threads have been
+ * collected. So for the time of this one call, a handler collects.
+ */
 int tracer_attach(int tid)
 {
-    struct thread *thread = thread_find(tid);
-    if (thread && thread->attached)
-        return 0;
-    if (ptrace(PTRACE_SEIZE, tid, 0, OPTIONS))
-        return -errno;
-    thread_get(tid)->attached = true;
-    return 0;
+    struct sigaction action = {.sa_handler = collect_all}, before;
+    sigset_t set;
+    sigemptyset(&set);
+    sigaddset(&set, SIGCHLD);
+    sigaction(SIGCHLD, &action, &before);
+    pthread_sigmask(SIG_UNBLOCK, &set, NULL);
+    int error = ptrace(PTRACE_SEIZE, tid, 0, OPTIONS) ? -errno : 0;
+    pthread_sigmask(SIG_BLOCK, &set, NULL);
+    sigaction(SIGCHLD, &before, NULL);
+    return error;
 }
 
 int tracer_interrupt(int tid)
 {
-    struct thread *thread = thread_find(tid);
-    if (thread && (thread->held || thread->wanted))
+    struct thread *thread;
+    if (tracer_state(tid) >= THREAD_HELD)
         return 0;
-    /* A newcomer whose first stop has not been seen is attached already. */
-    if (ptrace(PTRACE_INTERRUPT, tid, 0, 0)) {
+    /* Only the kernel knows who is attached: a newcomer is, and an execve can give an ID to one that is not. */
+    while (ptrace(PTRACE_INTERRUPT, tid, 0, 0)) {
+        if ((thread = thread_find(tid))) {
+            set_wanted(thread, false);
+            thread->attached = thread->held = thread->masked = thread->transfer.active = false;
+        }
         int error = tracer_attach(tid);
-        if (error || ptrace(PTRACE_INTERRUPT, tid, 0, 0))
-            return error ? error : -errno;
+        if (error)
+            return error;
     }
     thread = thread_get(tid);
     thread->attached = true;
+    thread->held = false;
     set_wanted(thread, true);
     tracer_unpark(tid);
     return 0;
@@ -351,12 +374,20 @@ int tracer_await_holds(int64_t timeout_us)
     return unheld;
 }
 
+/* A kill ends any stop, and so does an execve by another thread, which may then stop under the same ID. */
+static bool is_still_held(struct thread *thread)
+{
+    siginfo_t info;
+    return thread->held && !ptrace(PTRACE_GETSIGINFO, thread->tid, 0, &info) &&
+           info.si_code >> 8 != PTRACE_EVENT_EXEC;
+}
+
 int tracer_state(int tid)
 {
     struct thread *thread = thread_find(tid);
     if (!thread || !thread->attached)
         return THREAD_UNKNOWN;
-    return !thread->held ? THREAD_RUNNING : thread->stopped ? THREAD_HELD_STOPPED : THREAD_HELD;
+    return !is_still_held(thread) ? THREAD_RUNNING : thread->stopped ? THREAD_HELD_STOPPED : THREAD_HELD;
 }
 
 void tracer_release(int tid, int for_good)

@@ -1,5 +1,5 @@
 /*
- * Lets a blocking write go on after a ptrace stop has cut it short, which only a signal should do.
+ * Lets a blocking write or a long read go on after a ptrace stop has cut it short, as only a signal should.
  *
  * The thread makes calls for the rest, under the tracer's eyes. Whenever it is stopped in between, its
  * registers are those of the short return, so a save or a signal handler meets nothing unusual.
@@ -10,6 +10,7 @@
 #include <string.h>
 #include <sys/socket.h>
 #include <sys/stat.h>
+#include <sys/sysmacros.h>
 #include <sys/uio.h>
 
 #include "tracer/internal.h"
@@ -17,12 +18,27 @@
 /* The kernel cuts any transfer short at about 2 GiB. */
 #define LONGEST (0x7fffffffUL & -ARCH_PAGE_SIZE)
 
+static bool stat_of(pid_t tid, int fd, struct stat *found)
+{
+    char name[64];
+    snprintf(name, sizeof name, "/proc/%d/fd/%d", tid, fd);
+    return !stat(name, found);
+}
+
+/* /dev/zero, full, random and urandom. */
+static bool is_endless(pid_t tid, int fd)
+{
+    struct stat found;
+    return stat_of(tid, fd, &found) && S_ISCHR(found.st_mode) && major(found.st_rdev) == 1 &&
+           (minor(found.st_rdev) == 5 || (minor(found.st_rdev) >= 7 && minor(found.st_rdev) <= 9));
+}
+
 static bool blocks_on_a_peer(pid_t tid, int fd)
 {
     char name[64], text[128], *flags;
     struct stat found;
-    snprintf(name, sizeof name, "/proc/%d/fd/%d", tid, fd);
-    if (stat(name, &found) || !(S_ISFIFO(found.st_mode) || S_ISSOCK(found.st_mode) || S_ISCHR(found.st_mode)))
+    if (!stat_of(tid, fd, &found) ||
+        !(S_ISFIFO(found.st_mode) || S_ISSOCK(found.st_mode) || S_ISCHR(found.st_mode)))
         return false;
     snprintf(name, sizeof name, "fdinfo/%d", fd);
     return !read_proc(tid, name, text, sizeof text) && (flags = strstr(text, "flags:")) &&
@@ -47,6 +63,14 @@ static struct iovec rest_of_vector(pid_t tid, uint64_t address, uint64_t count, 
     return (struct iovec){NULL, 0};
 }
 
+static bool aim_at_call(struct user_regs_struct *registers, long call)
+{
+    REG_NEXT_CALL(*registers) = call;
+    REG_CURRENT_CALL(*registers) = -1;
+    REG_PC(*registers) -= ARCH_SYSCALL_SIZE;
+    return true;
+}
+
 /* If the registers are those of a short return, changes them to a call for the next piece. */
 static bool aim_at_rest(pid_t tid, struct user_regs_struct *registers)
 {
@@ -56,6 +80,11 @@ static bool aim_at_rest(pid_t tid, struct user_regs_struct *registers)
     struct msghdr message;
     if (done <= 0 || (uint64_t)done >= LONGEST)
         return false;
+    if (call == SYS_getrandom) {
+        *arguments[0] += done;
+        *arguments[1] -= done;
+        return *arguments[1] && aim_at_call(registers, call);
+    }
     if (call == SYS_writev) {
         rest = rest_of_vector(tid, *arguments[1], *arguments[2], done);
         call = SYS_write;
@@ -71,19 +100,17 @@ static bool aim_at_rest(pid_t tid, struct user_regs_struct *registers)
         flags = *arguments[3];
         if ((flags & (MSG_WAITALL | MSG_PEEK)) != MSG_WAITALL || !is_stream_socket(tid, *arguments[0]))
             return false;
-    } else if (call != SYS_write) {
+    } else if (call != SYS_write && call != SYS_read) {
         return false;
     }
-    if (!rest.iov_len || flags & (MSG_DONTWAIT | MSG_FASTOPEN) || !blocks_on_a_peer(tid, *arguments[0]))
+    if (!rest.iov_len || flags & (MSG_DONTWAIT | MSG_FASTOPEN) ||
+        !(call == SYS_read ? is_endless : blocks_on_a_peer)(tid, *arguments[0]))
         return false;
     *arguments[1] = (uint64_t)rest.iov_base;
     *arguments[2] = rest.iov_len;
     *arguments[3] = flags;
     *arguments[4] = *arguments[5] = 0;
-    REG_NEXT_CALL(*registers) = call;
-    REG_CURRENT_CALL(*registers) = -1;
-    REG_PC(*registers) -= ARCH_SYSCALL_SIZE;
-    return true;
+    return aim_at_call(registers, call);
 }
 
 bool transfer_is_short(struct thread *thread)

@@ -97,9 +97,6 @@ class Registers:
         words = self._words
         return [words.rdi, words.rsi, words.rdx, words.r10, words.r8, words.r9]
 
-    def prepare_call(self, gadget: int, number: int, argument: int) -> None:
-        self.pc, self.call, self.result, self._words.rdi = gadget, -1, number, argument
-
     @property
     def is_64_bit(self) -> bool:
         return bool(self._words.cs == 0x33)
@@ -182,6 +179,11 @@ def fit_vector_area(saved: bytes, layout: VectorLayout, blank: bytes) -> bytes:
 # arch_prctl's codes for the right to use AMX, which a process asks for once.
 GET_VECTOR_PERMISSIONS, REQUEST_VECTOR_PERMISSION = 0x1022, 0x1023
 OPTIONAL_VECTOR_COMPONENTS = (_TILE_DATA,)
+
+# Its codes for whether CPUID may be used.
+SETTING_CALL, GET_CPUID, SET_CPUID = "arch_prctl", 0x1011, 0x1012
+# With these arguments and a buffer, this call returns more than 0 for a process that has made segments.
+READ_SEGMENTS = ("modify_ldt", 0)
 
 # Instructions that a program may have chosen to use, by their names in /proc/cpuinfo.
 _FEATURE_PREFIXES = ("avx", "amx_", "sse", "bmi", "xsave", "apx")

@@ -16,7 +16,7 @@ from wpp_user.linux import arch
 
 _GETREGSET, _SETREGSET = 0x4204, 0x4205
 _PEEKSIGINFO, _GETSIGMASK, _SETSIGMASK = 0x4209, 0x420A, 0x420B
-_GET_RSEQ_CONFIGURATION = 0x420F
+_GET_RSEQ_CONFIGURATION, _GET_CALL_DISPATCH = 0x420F, 0x4211
 SIGINFO_SIZE = 128
 
 
@@ -88,13 +88,24 @@ class Rseq(NamedTuple):
     signature: int
 
 
-def rseq(tid: int) -> Rseq | None:
-    """The thread's registration, with address 0 if it has none; None before Linux 5.13."""
-    raw = _buffer(24)
+def _if_known(request: int, tid: int, size: int) -> bytes | None:
+    raw = _buffer(size)
     try:
-        _request(_GET_RSEQ_CONFIGURATION, tid, len(raw), raw)
+        _request(request, tid, size, raw)
     except OSError as error:
         if error.errno != errno.EIO:
             raise
         return None
-    return Rseq(*struct.unpack_from("QII", raw.raw))
+    return raw.raw
+
+
+def rseq(tid: int) -> Rseq | None:
+    """The thread's registration, with address 0 if it has none; None before Linux 5.13."""
+    raw = _if_known(_GET_RSEQ_CONFIGURATION, tid, 24)
+    return Rseq(*struct.unpack_from("QII", raw)) if raw else None
+
+
+def diverts_calls(tid: int) -> bool:
+    """Whether it has turned on syscall user dispatch, which Linux shows from 6.4."""
+    raw = _if_known(_GET_CALL_DISPATCH, tid, 32)
+    return bool(raw and any(raw[:8]))

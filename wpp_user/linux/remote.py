@@ -24,6 +24,7 @@ from wpp_user.linux.syscalls import checked, force_memory, read_memory, write_me
 _CALL = struct.Struct("<II7Q")
 _HEADER = struct.Struct("<II")
 _STACK = 512
+_ROOM_LEFT = 16 * arch.PAGE
 _WORD = (1 << 64) - 1
 _NORESERVE, _FIXED, _FIXED_NOREPLACE = 0x4000, 0x10, 0x100000
 _AT_EMPTY_PATH = 0x1000
@@ -66,6 +67,9 @@ class Call:
     def __init__(self, name: str, packed: bytes, what: str) -> None:
         self.name, self.packed, self.what, self.result = name, packed, what, 0
 
+    def failure(self) -> RemoteError:
+        return RemoteError(-self.result, self.what or f"call {self.name}")
+
 
 Argument = int | bytes | Buffer
 
@@ -85,6 +89,8 @@ class Remote:
         self.start, self.size = start, size
         self._image = bytearray()
         self._queues: dict[int, list[Call]] = {}
+        self._queued_bytes = 0
+        self._lodging = False
 
     def map_restorer(self, size: int, address: int = 0) -> None:
         flags = mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS | _NORESERVE | (_FIXED_NOREPLACE if address else 0)
@@ -101,8 +107,13 @@ class Remote:
             self.call("mmap", self.start, arch.PAGE, code, flags & ~_FIXED_NOREPLACE | _FIXED, -1, what=what)
             force_memory(self.tid, self.start, _restorer()[0])
 
+    def lodge(self, start: int, size: int) -> None:
+        """For a process that can map no more. Calls go one by one, and their buffers use this memory of its
+        own, which is as it was after each run."""
+        self.start, self.size, self._lodging = start, size, True
+
     def unmap_restorer(self) -> None:
-        if self.size:
+        if self.size and not self._lodging:
             self.call("munmap", self.start, self.size)
             self.start = self.size = 0
 
@@ -133,65 +144,98 @@ class Remote:
         packed = _CALL.pack(arch.syscall_number(name), may_fail, *self._words(arguments), 0)
         call = Call(name, packed, what)
         self._queues.setdefault(tid or self.tid, []).append(call)
+        self._queued_bytes += _CALL.size
         return call
+
+    def make_room(self) -> None:
+        """For loops of any length: runs what is queued if little space is left. Earlier buffers then end."""
+        if len(self._image) + self._queued_bytes + 2 * _STACK * len(self._queues) + _ROOM_LEFT > self.size:
+            self.run()
 
     def run(self) -> None:
         """Runs the queued calls: each thread's in order, the threads side by side."""
-        queues, self._queues = self._queues, {}
-        if not queues:
-            return
+        queues, self._queues, self._queued_bytes = self._queues, {}, 0
+        if queues:
+            (self._run_singly if self._lodging else self._run_batches)(queues)
+
+    def _run_singly(self, queues: dict[int, list[Call]]) -> None:
+        with self._buffers_in_place():
+            for tid, calls in queues.items():
+                for call in calls:
+                    number, may_fail, *words, _ = _CALL.unpack(call.packed)
+                    call.result, _ = self._inject(tid, number, words, lib.FOLLOW_TO_END)
+                    if -4096 < call.result < 0 and not may_fail:
+                        raise call.failure()
+
+    def _run_batches(self, queues: dict[int, list[Call]]) -> None:
         batches = {}
         for tid, calls in queues.items():
             self.buffer(_STACK)
             batches[tid] = self.buffer(_HEADER.pack(0, len(calls)) + b"".join(call.packed for call in calls))
-        image = self._send()
         entry = self.start + _restorer()[1]
-        # Whatever happens, no thread is left running.
-        errors = [lib.tracer_start_batch(tid, entry, batch.address) for tid, batch in batches.items()]
-        errors += [lib.tracer_finish_batch(tid, batch.address) for tid, batch in batches.items()]
-        checked(min(errors))
-        image[:] = read_memory(self.tid, self.start + arch.PAGE, len(image))
+        with self._buffers_in_place():
+            # Whatever happens, no thread is left running.
+            errors = [lib.tracer_start_batch(tid, entry, batch.address) for tid, batch in batches.items()]
+            errors += [lib.tracer_finish_batch(tid, batch.address) for tid, batch in batches.items()]
+            checked(min(errors))
         for tid, calls in queues.items():
             _, made, *results = batches[tid].unpack("<II" + "56xq" * len(calls))
             for call, result in zip(calls, results, strict=True):
                 call.result = result
             if made < len(calls):
-                raise RemoteError(-results[made], calls[made].what or f"call {calls[made].name}")
+                raise calls[made].failure()
 
-    def _send(self) -> bytearray:
+    @contextmanager
+    def _buffers_in_place(self, read_back: bool = True) -> Iterator[None]:
         image, self._image = self._image, bytearray()
-        if image:
-            if arch.PAGE + len(image) > self.size:
-                raise RemoteError(errno.E2BIG, "fit so many calls into one batch")
-            write_memory(self.tid, self.start + arch.PAGE, image)
-        return image
+        if not image:
+            yield
+            return
+        if arch.PAGE + len(image) > self.size:
+            raise RemoteError(errno.E2BIG, "fit so many calls into one batch")
+        address = self.start + arch.PAGE
+        displaced = read_memory(self.tid, address, len(image)) if self._lodging else None
+        try:
+            write_memory(self.tid, address, image)
+            yield
+            if read_back:
+                image[:] = read_memory(self.tid, address, len(image))
+        finally:
+            if displaced:
+                write_memory(self.tid, address, displaced)
+
+    def _inject(self, tid: int, number: int, words: list[int], follow: int) -> tuple[int, int]:
+        call = ffi.new("struct injected_call *", (self.gadget, number, list(map(arch.signed, words)), follow))
+        checked(lib.tracer_call(tid, call))
+        return call.result, call.child
 
     def _single(
-        self, name: str, arguments: tuple[Argument, ...], tid: int, interrupt: bool, read_back: bool = True
+        self,
+        name: str,
+        arguments: tuple[Argument, ...],
+        tid: int = 0,
+        follow: int = lib.FOLLOW_TO_END,
+        read_back: bool = True,
     ) -> tuple[int, int]:
-        words = [arch.signed(word) for word in self._words(arguments)]
-        call = ffi.new("struct injected_call *", (self.gadget, arch.syscall_number(name), words, interrupt))
         assert not self._queues, "queued calls must run first"
-        image = self._send()
-        checked(lib.tracer_call(tid or self.tid, call))
-        if image and read_back:
-            image[:] = read_memory(self.tid, self.start + arch.PAGE, len(image))
-        return call.result, call.child
+        words = self._words(arguments)
+        with self._buffers_in_place(read_back):
+            return self._inject(tid or self.tid, arch.syscall_number(name), words, follow)
 
     def call(self, name: str, *arguments: Argument, tid: int = 0, what: str = "") -> int:
         """Makes one call at once. With only numbers for arguments, it needs no restorer."""
-        result, _ = self._single(name, arguments, tid, False)
+        result, _ = self._single(name, arguments, tid)
         if -4096 < result < 0:
             raise RemoteError(-result, what or f"call {name}")
         return result
 
     def call_interrupted(self, name: str, *arguments: Argument, tid: int = 0) -> int:
         """Starts a call that waits and breaks it off. Returns its raw result, such as a restart code."""
-        return self._single(name, arguments, tid, True)[0]
+        return self._single(name, arguments, tid, lib.FOLLOW_INTERRUPT)[0]
 
-    def clone(self, name: str, *arguments: Argument, what: str) -> tuple[int, int]:
+    def clone(self, name: str, *arguments: Argument, tid: int = 0, what: str) -> tuple[int, int]:
         """Calls clone or clone3. Returns the held child's ID, as its parent and as this process see it."""
-        result, child = self._single(name, arguments, 0, False)
+        result, child = self._single(name, arguments, tid)
         if result < 0:
             raise RemoteError(-result, what)
         return result, child
@@ -199,7 +243,7 @@ class Remote:
     def last_call(self, name: str, *arguments: int) -> None:
         """Makes a call that ends the thread."""
         with suppress(ProcessLookupError):
-            self._single(name, arguments, 0, False)
+            self._single(name, arguments)
 
     def end_with(self, status: int) -> None:
         """Ends a process of one thread, so that its parent gets this wait status."""
@@ -218,10 +262,8 @@ class Remote:
 
     def exit_main_thread(self, status: int) -> None:
         """Ends the thread while others live on. The kernel does not report that, so it is not waited for."""
-        registers = ptrace.registers(self.tid)
-        registers.prepare_call(self.gadget, arch.syscall_number("exit"), status)
-        put_back(self.tid, registers, ALL_SIGNALS)
-        lib.tracer_release(self.tid, True)
+        with suppress(ProcessLookupError):
+            self._single("exit", (status,), follow=lib.FOLLOW_NOT)
         while not procfs.Stat(self.tid).ended:
             time.sleep(1e-4)
 
@@ -229,7 +271,7 @@ class Remote:
         """Replaces the program with the one behind `fd`, and leaves it held before its first instruction."""
         nothing = self.buffer(8)
         words = (fd, nothing, self.buffer(struct.pack("QQ", nothing.address, 0)), nothing, _AT_EMPTY_PATH)
-        result, _ = self._single("execveat", words, 0, False, read_back=False)
+        result, _ = self._single("execveat", words, read_back=False)
         if result:
             raise RemoteError(-result, "execute the program's file")
         self.start = self.size = 0
@@ -244,7 +286,7 @@ class Remote:
 
     def discard(self) -> None:
         """Forgets what was queued and not run."""
-        self._queues, self._image = {}, bytearray()
+        self._queues, self._image, self._queued_bytes = {}, bytearray(), 0
 
 
 def put_back(tid: int, registers: arch.Registers, mask: int) -> None:

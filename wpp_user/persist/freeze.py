@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import errno
 import os
 import time
+from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 
 from wpp_user.errors import SaveFailed, Unsupported
 from wpp_user.linux import arch, procfs, ptrace, tracer, vdso
-from wpp_user.linux.remote import SET_DUMPABLE, remote_calls
+from wpp_user.linux.remote import SET_DUMPABLE, RemoteError, remote_calls
 from wpp_user.state import confinement, interrupted
 from wpp_user.state.context import Frozen, HeldThread, Job, Process
 from wpp_user.state.sleepers import Sleepers
@@ -22,6 +24,9 @@ PATIENCE = 5.0
 _LOOK_AGAIN = 0.001
 _PARENT = 4
 _FORKS = ("vfork", "clone", "clone3")
+_ATTACH_ATTEMPTS = 3
+# A restore needs a few regions of its own. No limit is expected to be below the second number.
+_SPARE_REGIONS, _FEW_REGIONS = 8, 1000
 
 
 def describe(tid: int) -> str:
@@ -52,20 +57,23 @@ class _Holder:
     def __init__(self, job: Job, listing: Callable[[], Threads], patience: float) -> None:
         self._job, self._listing = job, listing
         self._deadline = time.monotonic() + patience
-        self._asked: set[int] = set()
+        self._asked: dict[int, None] = {}  # In order, so that main threads go on first and take the signals.
         self._ended: set[int] = set()
+        self._refusals: Counter[int] = Counter()
 
     def hold(self) -> Threads:
         """A listing is complete only if all in it were held before it was made."""
         while True:
             threads = self._listing()
+            # The ID of a main thread comes back to life when another thread calls execve.
+            self._ended = {tid for tid in self._ended if tid in threads and _has_ended(tid)}
             running = [
                 t for tids in threads.values() for t in tids if t not in self._ended and not tracer.is_held(t)
             ]
             if running:
                 self._interrupt(running)
                 continue
-            live = {pid: [tid for tid in tids if tracer.is_held(tid)] for pid, tids in threads.items()}
+            live = {pid: [tid for tid in tids if tid not in self._ended] for pid, tids in threads.items()}
             if not self._init_is_reaping(live):
                 return live
             self._check_time("init does not reap its children")
@@ -79,13 +87,17 @@ class _Holder:
 
     def _interrupt(self, tids: list[int]) -> None:
         for tid in tids:
-            self._asked.add(tid)
+            self._asked[tid] = None
             try:
                 tracer.interrupt(tid)
             except OSError as error:
-                if not _has_ended(tid):
+                if _has_ended(tid):
+                    self._ended.add(tid)
+                    continue
+                # An execve may have given the ID to another thread just now.
+                self._refusals[tid] += 1
+                if self._refusals[tid] == _ATTACH_ATTEMPTS:
                     raise _cannot_attach(tid, error) from None
-                self._ended.add(tid)
         if tracer.await_holds(_LOOK_AGAIN):
             self._check_time("the job makes new threads faster than they can be held")
             return
@@ -163,7 +175,7 @@ def held(job: Job, only: int | None = None, patience: float = PATIENCE) -> Itera
     try:
         threads = holder.hold()
         while only is None:
-            with suppress(ProcessLookupError):
+            with suppress(*procfs.GONE):
                 if not holder.leave_vdso(threads):
                     break
             threads = holder.hold()
@@ -184,6 +196,8 @@ def borrow(job: Job, pid: int, tids: list[int], scope: ExitStack, room: int = 0)
     for tid, status in zip(tids, statuses, strict=True):
         for complaint in confinement.filter_blockers(job, process, status):
             raise Unsupported(complaint)
+        if ptrace.diverts_calls(tid):
+            raise Unsupported(f"{process} diverts its system calls (syscall user dispatch), as Wine does")
         registers, rseq = ptrace.registers(tid), ptrace.rseq(tid)
         if not registers.is_64_bit:
             raise Unsupported(f"{process} is a 32-bit program")
@@ -205,8 +219,29 @@ def borrow(job: Job, pid: int, tids: list[int], scope: ExitStack, room: int = 0)
         frozen.made_dumpable = True
         scope.callback(_make_undumpable, frozen)
     if room:
-        remote.map_restorer(room)
+        _find_room(frozen, room)
     return frozen
+
+
+def _find_room(process: Frozen, room: int) -> None:
+    count = len(process.maps)
+    if count > _FEW_REGIONS and count + _SPARE_REGIONS > int(procfs.read("sys", "vm/max_map_count")):
+        raise Unsupported(f"{process} has {count} regions, too many to restore; raise vm.max_map_count")
+    try:
+        process.remote.map_restorer(room)
+    except RemoteError as error:
+        if error.errno not in (errno.ENOMEM, errno.EAGAIN):
+            raise
+        # The second error says that new memory would be locked. After the first, that cannot be told.
+        process.locks_future = error.errno == errno.EAGAIN
+        stack = next((mapping for mapping in process.maps if mapping.name == b"[stack]"), None)
+        if (
+            not stack
+            or (process.status.number("VmLck") and not process.locks_future)
+            or any(stack.start <= thread.rseq[0] < stack.end for thread in process.threads)
+        ):
+            raise Unsupported(f"{process} is at its limit of memory (`ulimit -v` or `-d`)") from None
+        process.remote.lodge(stack.start, stack.end - stack.start)
 
 
 def _make_undumpable(process: Frozen) -> None:

@@ -65,6 +65,7 @@ class Frozen(Process):
     maps: list[procfs.Mapping]
     threads: list[HeldThread]
     made_dumpable: bool = False  # For the time of the save.
+    locks_future: bool = False  # Known here only if that kept the restorer out.
 
 
 @dataclass(eq=False)
