@@ -46,6 +46,7 @@ class Containers:
         ("memory/layout.c", "docker", ROOT, "sample"),
         ("tree/zombies.c", "ubuntu", USER, "intercept"),
         ("process/timers.c", "docker", USER, "sample"),
+        ("process/settings.c", "docker", USER, "intercept"),
         ("tree/subreaper.c", "docker", ROOT, "intercept"),
     ],
 )

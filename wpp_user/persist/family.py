@@ -7,6 +7,7 @@ import signal
 from collections.abc import Callable
 
 from wpp_user.linux import procfs, ptrace, tracer
+from wpp_user.linux.remote import Buffer
 from wpp_user.state.context import Frozen, Job
 from wpp_user.state.tree import OUTSIDE, Node, Plan
 
@@ -15,11 +16,20 @@ _ALL_CHILDREN = 0x40000000
 _REPORT = "8xi12xi"  # si_code and si_status
 
 
+def _peek(parent: Frozen, child: Node, event: int) -> Buffer:
+    parent.remote.make_room()
+    report = parent.remote.buffer(ptrace.SIGINFO_SIZE)
+    how = event | os.WNOHANG | os.WNOWAIT | _ALL_CHILDREN
+    parent.remote.queue("waitid", os.P_PID, child.pid, report, how, 0)
+    return report
+
+
 def ask(job: Job, pids: list[int], live: dict[int, Frozen], *, suspended: bool) -> Callable[[], list[Node]]:
     """`suspended` says that the terminal has stopped the job's foreground; that stop is not saved."""
     init = procfs.Stat(job.init)
     nodes: dict[int, Node] = {}
-    reports = {}
+    reports, continued = {}, {}
+    parents: set[Frozen] = set()
     for pid in pids:
         process = live.get(pid)
         whole = process is not None and process.task == pid
@@ -36,11 +46,17 @@ def ask(job: Job, pids: list[int], live: dict[int, Frozen], *, suspended: bool) 
         )
         if not whole:
             node.status, node.uid = stat[_EXIT_STATUS], status.number("Uid")
-        # Only the parent knows whether it has heard of a stop, and /proc hides some exit statuses.
-        if (not process or tracer.is_stopped(process.task)) and (parent := live.get(stat[_PARENT])):
-            reports[pid] = parent.remote.buffer(ptrace.SIGINFO_SIZE)
-            how = (os.WSTOPPED if process else os.WEXITED) | os.WNOHANG | os.WNOWAIT | _ALL_CHILDREN
-            parent.remote.queue("waitid", os.P_PID, node.pid, reports[pid], how, 0)
+        # Only the parent knows what it has heard of, and /proc hides some exit statuses.
+        if parent := live.get(stat[_PARENT]):
+            parents.add(parent)
+            if process and not tracer.is_stopped(process.task):
+                continued[pid] = _peek(parent, node, os.WCONTINUED)
+            else:
+                reports[pid] = _peek(parent, node, os.WSTOPPED if process else os.WEXITED)
+    for parent in parents:
+        for thread in parent.threads[parent.task == parent.pid :]:
+            for child in procfs.children(parent.pid, thread.tid):
+                nodes[child].parent_thread = thread.status.numbers("NSpid")[-1]
 
     def answer() -> list[Node]:
         for pid, node in nodes.items():
@@ -49,6 +65,8 @@ def ask(job: Job, pids: list[int], live: dict[int, Frozen], *, suspended: bool) 
                 node.stopped = tracer.is_stopped(process.task) and not (suspended and node.group == OUTSIDE)
                 # A stop that came during the save cannot have been waited for.
                 node.unreported_stop = node.stopped * (signal.SIGSTOP if code is None else value)
+                if pid in continued and not node.stopped:
+                    node.unreported_continue = any(continued[pid].unpack(_REPORT))
             else:
                 node.status = value << 8 if code == os.CLD_EXITED else value
         # What cannot be rebuilt is refused now, not at the restore.

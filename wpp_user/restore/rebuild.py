@@ -23,6 +23,7 @@ from wpp_user.state import (
     interrupted,
     limits,
     memory,
+    numa,
     prctl,
     process,
     signals,
@@ -162,6 +163,7 @@ class Restore:
         prctl.queue(remote, blank.pid, prctl.BEFORE_PAGES, saved.settings)
         vdso_state.restore(blank, parked, saved.memory.vdso, self._image.machine.vdso)
         memory.map_regions(self._files, blank, regions)
+        self._warn(blank, process.failures(numa.restore(remote, saved.memory.policies)))
         space = AddressSpace(self._job, saved.memory.space)
         self._on_failure.callback(space.writes.disarm)
         pages.load(self._firmware, blank, space, regions)
@@ -188,10 +190,12 @@ class Restore:
         signals.queue_actions(blank, saved.actions)
         signals.queue_shared(blank, saved.pending)
         self._queue_filter(blank, seccomp_filter)
-        lowered = limits.queue(remote, saved.limits)
+        remote.run()
+        # A thread may have a priority or waiting signals that its present limits would not allow.
+        optional = [call for tid, each in threads.items() for call in thread.queue_state(blank, tid, each)]
         remote.run()
 
-        optional = [call for tid, each in threads.items() for call in thread.queue_state(blank, tid, each)]
+        lowered = limits.queue(remote, saved.limits)
         for tid in blank.tids:
             wanted = threads.get(tid, saved.threads[0]).credentials
             credentials.queue(blank, tid, self._within_reach(wanted), self._blank_credentials)

@@ -61,7 +61,8 @@ class TreeBuilder:
         exit_signal = node.exit_signal if node else signal.SIGCHLD
         source = self._made[creator]
         if creator == parent:
-            made = self._child(source, pid, 0, exit_signal)
+            forker = self._restoring.outer_ids.get(node.parent_thread, 0) if node else 0
+            made = self._child(source, pid, 0, exit_signal, forker)
         elif self._plan.parents[creator] == parent:
             made = self._child(source, pid, _CLONE_PARENT, 0)
         else:
@@ -87,21 +88,21 @@ class TreeBuilder:
             adopter.remote.call("prctl", prctl.SET_SUBREAPER, 0)
         return made
 
-    def _child(self, source: Blank, pid: int, flags: int, exit_signal: int) -> Blank:
-        outer = self._clone(source, pid, flags, exit_signal)
+    def _child(self, source: Blank, pid: int, flags: int, exit_signal: int, tid: int = 0) -> Blank:
+        outer = self._clone(source, pid, flags, exit_signal, tid)
         remote = Remote(outer, source.remote.gadget, source.remote.start, source.remote.size)
         return Blank(outer, pid or outer, b"", [outer], remote, source.sender, source.receiver)
 
-    def _clone(self, source: Blank, id: int, flags: int, exit_signal: int) -> int:
+    def _clone(self, source: Blank, id: int, flags: int, exit_signal: int, tid: int = 0) -> int:
         remote, what = source.remote, f"make a process with the ID {id}"
         if self._restoring.job.isolated:
             wanted = remote.buffer(struct.pack("i", id))
             arguments = struct.pack("10Q", flags, 0, 0, 0, exit_signal, 0, 0, 0, wanted.address, 1)
-            _, outer = remote.clone("clone3", arguments, len(arguments), what=what)
+            _, outer = remote.clone("clone3", arguments, len(arguments), tid=tid, what=what)
         else:
             if id:
                 use_up_ids_below(id)
-            _, outer = remote.clone("clone", flags | exit_signal, what=what)
+            _, outer = remote.clone("clone", flags | exit_signal, tid=tid, what=what)
             if id and outer != id:
                 raise RestoreFailed(
                     f"the job needs the ID {id}, which another process has taken. Without namespaces, "
@@ -127,21 +128,25 @@ class TreeBuilder:
     def stop_the_stopped(self) -> None:
         """Injected calls still work in a stopped process. It stays stopped when it is released."""
         for node in self._plan.nodes.values():
-            if node.stopped:
+            if node.unreported_continue:
+                self._send(self._made[node.pid], signal.SIGSTOP)
+                self._send(self._made[node.pid], signal.SIGCONT)
+            elif node.stopped:
                 process = self._made[node.pid]
                 # The terminal's signals do not stop a process whose group has been orphaned.
                 for number in (node.unreported_stop, signal.SIGSTOP):
                     if number and not tracer.is_stopped(process.pid):
-                        self._stop(process, number)
+                        self._send(process, number)
                 if not node.unreported_stop and node.parent != OUTSIDE:
                     how = os.WSTOPPED | os.WNOHANG | _ALL_CHILDREN
                     self._made[node.parent].remote.call("waitid", os.P_PID, node.pid, 0, how, 0)
 
     @staticmethod
-    def _stop(process: Blank, number: int) -> None:
-        ptrace.set_signal_mask(process.pid, ALL_SIGNALS & ~(1 << number - 1))
+    def _send(process: Blank, number: int) -> None:
+        if number != signal.SIGCONT:  # That one acts without being delivered.
+            ptrace.set_signal_mask(process.pid, ALL_SIGNALS & ~(1 << number - 1))
         process.remote.call("kill", process.inner, number)
-        # Each thread has to take part in the stop. The first to run starts it.
+        # Each thread has to take part in a stop. The first to run starts it.
         for tid in [process.pid, *process.tids]:
             process.remote.call("getpid", tid=tid)
         ptrace.set_signal_mask(process.pid, ALL_SIGNALS)

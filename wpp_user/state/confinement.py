@@ -6,9 +6,9 @@ import errno
 import os
 import select
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from functools import cmp_to_key
-from itertools import combinations, pairwise
+from itertools import pairwise
 
 from wpp_user.errors import Unsupported
 from wpp_user.linux import procfs
@@ -90,17 +90,23 @@ def sharing_blockers(processes: list[Frozen]) -> Iterator[str]:
                 first, second = (next(p for p in processes if p.task == task) for task in twins[:2])
                 yield f"{first} and {second} share their {what} without being threads"
     except PermissionError:  # Docker's default profile denies kcmp.
-        for first, second in combinations(processes, 2):
-            if first.stat[_START_STACK] == second.stat[_START_STACK] and _sees_writes(second, first):
-                yield f"{first} and {second} share their memory without being threads"
+        for first, second in _sharing_memory(processes):
+            yield f"{first} and {second} share their memory without being threads"
 
 
-def _sees_writes(reader: Frozen, writer: Frozen) -> bool:
-    address, mark = writer.remote.start + writer.remote.size - 16, os.urandom(16)
-    write_memory(writer.task, address, mark)
-    with suppress(OSError):
-        return read_memory(reader.task, address, len(mark)) == mark
-    return False
+def _sharing_memory(processes: list[Frozen]) -> list[tuple[Frozen, Frozen]]:
+    """Each gets a mark of its own on its stack for a moment. One that then shows another's shares it."""
+    marked: dict[bytes, Frozen] = {}
+    with ExitStack() as undo:
+        for process in processes:
+            place, mark = (process.task, process.stat[_START_STACK]), b"%8d" % process.task
+            with suppress(OSError):
+                before = read_memory(*place, len(mark))
+                write_memory(*place, mark)
+                undo.callback(write_memory, *place, before)
+                marked[mark] = process
+        shown_by = {p: bytes(read_memory(p.task, p.stat[_START_STACK], 8)) for p in marked.values()}
+    return [(process, marked[mark]) for process, mark in shown_by.items() if marked[mark] is not process]
 
 
 def find_twins(kind: int, tasks: list[int]) -> list[int]:
@@ -123,6 +129,7 @@ def ask_landlock(job: Job, process: Frozen) -> Callable[[], None]:
             held = thread.status.number("CapEff", 16)
             alike = all(thread.status.get(ids) == init.get(ids) for ids in ("Uid", "Gid"))
             if held & _CAP_SYS_PTRACE or (alike and not init.number("CapPrm", 16) & ~held):
+                process.remote.make_room()
                 out = process.remote.buffer(8)
                 target = init.numbers("NSpid")[-1]
                 looks.append(

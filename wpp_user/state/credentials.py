@@ -10,7 +10,9 @@ from wpp_user.linux import procfs
 from wpp_user.state.context import Blank
 
 GET_SECUREBITS, _SET_SECUREBITS = 27, 28
-_NO_SETUID_FIXUP = 4
+_NO_SETUID_FIXUP, _KEEP_CAPABILITIES = 4, 16
+_SET_KEEP_CAPABILITIES = 8
+_CAP_SETPCAP = 1 << 8
 _DROP_FROM_BOUNDS = 24
 _SET_NO_NEW_PRIVS = 38
 _AMBIENT, _RAISE, _CLEAR_ALL = 47, 2, 4
@@ -78,9 +80,13 @@ def queue(process: Blank, tid: int, saved: Credentials, now: Credentials) -> Non
     call("prctl", _AMBIENT, _CLEAR_ALL)
     for capability in _bits(saved.ambient & now.permitted):
         call("prctl", _AMBIENT, _RAISE, capability)
-    for capability in _bits(now.bounding & ~saved.bounding):
-        call("prctl", _DROP_FROM_BOUNDS, capability)
-    if other_user or saved.securebits:
+    # Without the right to drop bounds, a thread that can gain no privilege is as good as bounded.
+    if now.effective & _CAP_SETPCAP or not saved.no_new_privileges:
+        for capability in _bits(now.bounding & ~saved.bounding):
+            call("prctl", _DROP_FROM_BOUNDS, capability)
+    if saved.securebits == _KEEP_CAPABILITIES and not other_user:
+        call("prctl", _SET_KEEP_CAPABILITIES, 1)  # The one bit that needs no privilege.
+    elif other_user or saved.securebits:
         call("prctl", _SET_SECUREBITS, saved.securebits)
     queue_capabilities(
         process, tid, saved.effective & now.permitted, saved.permitted & now.permitted, inheritable

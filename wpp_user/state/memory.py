@@ -12,7 +12,7 @@ import msgspec
 from wpp_user.errors import Unsupported
 from wpp_user.firmware import Region
 from wpp_user.linux import arch, procfs
-from wpp_user.state import regions, vdso
+from wpp_user.state import numa, regions, vdso
 from wpp_user.state.context import MOST_PASSED_FDS, Blank, Frozen
 from wpp_user.state.files import FileCapture, FileRestore
 
@@ -34,6 +34,7 @@ class Memory(msgspec.Struct, omit_defaults=True):
     guards: list[tuple[int, int]] = []
     names: list[tuple[int, int, bytes]] = []
     lock_future: bool = False
+    policies: list[numa.Policy] = []
 
     @property
     def brk(self) -> int:
@@ -60,6 +61,7 @@ def ask(files: FileCapture, process: Frozen, space: int) -> Callable[[], Memory]
     brk = remote.queue("brk", 0)
     # The restorer's own mapping is locked if all new ones are.
     locked = remote.queue("msync", remote.start, arch.PAGE, _MS_INVALIDATE, may_fail=True)
+    policies = numa.ask(process)
     return lambda: Memory(
         space,
         [*(process.stat[n] for n in _BEFORE_BRK), brk.result, *(process.stat[n] for n in _AFTER_BRK)],
@@ -67,7 +69,8 @@ def ask(files: FileCapture, process: Frozen, space: int) -> Callable[[], Memory]
         files.executable(process),
         vdso.capture(process.maps),
         names=[(m.start, m.end, m.name[len(_NAMED) : -1]) for m in process.maps if m.name.startswith(_NAMED)],
-        lock_future=locked.result == -errno.EBUSY,
+        lock_future=process.locks_future or locked.result == -errno.EBUSY,
+        policies=policies(),
     )
 
 

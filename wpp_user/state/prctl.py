@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import NamedTuple
 
+from wpp_user.linux import arch
 from wpp_user.linux.remote import Remote
 
 
@@ -13,6 +14,7 @@ class Setting(NamedTuple):
     set: Callable[[int], tuple[int, ...]]
     by_address: bool = False  # Whether the kernel writes the value, rather than return it.
     usual: int | None = 0  # A blank process has this value, so it is not stored.
+    call: str = "prctl"
 
 
 def _speculation(which: int) -> Setting:
@@ -42,6 +44,9 @@ THREAD = {
     "memory error policy": Setting((34,), lambda value: (33, 1, value), usual=2),
     "store bypass": _speculation(0),
     "indirect branches": _speculation(1),
+    "CPU identification": Setting(
+        (arch.GET_CPUID,), lambda value: (arch.SET_CPUID, value), usual=1, call=arch.SETTING_CALL
+    ),
 }
 
 
@@ -50,7 +55,8 @@ def ask(remote: Remote, tid: int, settings: dict[str, Setting]) -> Callable[[], 
     for name, setting in settings.items():
         out = (remote.buffer(4),) if setting.by_address else ()
         # An older kernel lacks some, and then the program cannot have set them.
-        asked.append((name, setting, out, remote.queue("prctl", *setting.get, *out, tid=tid, may_fail=True)))
+        call = remote.queue(setting.call, *setting.get, *out, tid=tid, may_fail=True)
+        asked.append((name, setting, out, call))
 
     def answer() -> dict[str, int]:
         return {
@@ -65,4 +71,4 @@ def ask(remote: Remote, tid: int, settings: dict[str, Setting]) -> Callable[[], 
 def queue(remote: Remote, tid: int, settings: dict[str, Setting], values: dict[str, int]) -> None:
     for name, setting in settings.items():
         if name in values and (arguments := setting.set(values[name])):
-            remote.queue("prctl", *arguments, tid=tid, what=f"restore the setting '{name}'")
+            remote.queue(setting.call, *arguments, tid=tid, what=f"restore the setting '{name}'")

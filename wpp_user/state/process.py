@@ -9,7 +9,7 @@ import msgspec
 
 from wpp_user.linux import arch, procfs
 from wpp_user.linux.remote import Call, RemoteError
-from wpp_user.state import limits, memory, prctl, signals, thread, timers
+from wpp_user.state import limits, memory, prctl, signals, thread, timers, unsaved
 from wpp_user.state.context import Blank, Frozen
 from wpp_user.state.files import FileCapture
 
@@ -50,6 +50,7 @@ def capture(files: FileCapture, process: Frozen, space: int) -> ProcessState:
     remote = process.remote
     address_space = memory.ask(files, process, space)
     threads = [thread.ask(process, each) for each in process.threads]
+    check = unsaved.ask(process)
     actions, clocks, ceilings = signals.ask_actions(process), timers.ask(process), limits.ask(remote)
     settings = prctl.ask(remote, process.task, prctl.BEFORE_PAGES | prctl.PROCESS)
     barriers = {command: remote.queue("membarrier", command, 0, 0, may_fail=True) for command in _BARRIERS}
@@ -57,6 +58,7 @@ def capture(files: FileCapture, process: Frozen, space: int) -> ProcessState:
     permissions = remote.buffer(8)
     remote.queue("arch_prctl", arch.GET_VECTOR_PERMISSIONS, permissions, may_fail=True)
     remote.run()
+    check()
     state = ProcessState(
         address_space(),
         [answer() for answer in threads],
@@ -72,6 +74,7 @@ def capture(files: FileCapture, process: Frozen, space: int) -> ProcessState:
         vector_permissions=permissions.unpack("Q")[0],
     )
     _capture_pending(process, state)
+    timers.name_threads(process, state.timers)
     return state
 
 

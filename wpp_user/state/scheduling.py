@@ -9,10 +9,10 @@ from collections.abc import Callable
 import msgspec
 
 from wpp_user.linux.remote import Call, Remote
+from wpp_user.state.numa import NODE_BITS
 
 _ATTRIBUTES_SIZE = 48
 _IO_OF_THREAD = 1
-_NODE_BITS = 1024
 
 
 class Scheduling(msgspec.Struct, omit_defaults=True):
@@ -27,11 +27,11 @@ def ask(remote: Remote, tid: int) -> Callable[[], Scheduling]:
     attributes, mode, nodes = (
         remote.buffer(_ATTRIBUTES_SIZE),
         remote.buffer(4),
-        remote.buffer(_NODE_BITS // 8),
+        remote.buffer(NODE_BITS // 8),
     )
     remote.queue("sched_getattr", 0, attributes, attributes.size, 0, tid=tid)
     io_priority = remote.queue("ioprio_get", _IO_OF_THREAD, 0, tid=tid, may_fail=True)
-    remote.queue("get_mempolicy", mode, nodes, _NODE_BITS, 0, 0, tid=tid, may_fail=True)
+    remote.queue("get_mempolicy", mode, nodes, NODE_BITS, 0, 0, tid=tid, may_fail=True)
 
     def answer() -> Scheduling:
         cpus = os.sched_getaffinity(tid)
@@ -59,7 +59,7 @@ def queue(remote: Remote, tid: int, saved: Scheduling) -> list[Call]:
         mask = sum(1 << cpu for cpu in saved.cpus).to_bytes(saved.cpus[-1] // 64 * 8 + 8, "little")
         wanted.append(("CPU affinity", "sched_setaffinity", (0, len(mask), mask)))
     if saved.memory_policy:
-        wanted.append(("memory policy", "set_mempolicy", (*saved.memory_policy, _NODE_BITS)))
+        wanted.append(("memory policy", "set_mempolicy", (*saved.memory_policy, NODE_BITS)))
     return [
         remote.queue(name, *arguments, tid=tid, may_fail=True, what=what) for what, name, arguments in wanted
     ]

@@ -33,8 +33,9 @@ def ask_actions(process: Frozen) -> Callable[[], Actions]:
 
 
 def queue_actions(process: Blank, actions: Actions) -> None:
-    """Also discards the SIGCHLD that building the process tree has caused."""
-    process.remote.queue("rt_sigaction", signal.SIGCHLD, _DEFAULT, 0, _MASK_SIZE)
+    """Also discards the signals that building the process tree has caused."""
+    for caused in (signal.SIGCHLD, signal.SIGCONT):
+        process.remote.queue("rt_sigaction", caused, _DEFAULT, 0, _MASK_SIZE)
     for number in _NUMBERS:
         process.remote.queue("rt_sigaction", number, actions.get(number, _DEFAULT), 0, _MASK_SIZE)
 

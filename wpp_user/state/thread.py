@@ -16,6 +16,7 @@ from wpp_user.state.context import Blank, Frozen, HeldThread
 _SET_NAME, _GET_NAME, _GET_TID_ADDRESS = 15, 16, 40
 _STACK = struct.Struct("QiQ")
 _ON_STACK, _DISABLED = 1, 2
+_ROBUST_LIST_SIZE = 24
 _QUERY_PERSONALITY = 0xFFFFFFFF
 
 
@@ -39,6 +40,7 @@ class Thread(msgspec.Struct, omit_defaults=True):
 
 def ask(process: Frozen, thread: HeldThread) -> Callable[[], Thread]:
     remote, tid = process.remote, thread.tid
+    remote.make_room()
     name, stack, addresses = remote.buffer(16), remote.buffer(_STACK.size), remote.buffer(24)
     remote.queue("prctl", _GET_NAME, name, tid=tid)
     remote.queue("sigaltstack", 0, stack, tid=tid)
@@ -72,6 +74,13 @@ def ask(process: Frozen, thread: HeldThread) -> Callable[[], Thread]:
         )
 
     return answer
+
+
+def keep_locks(process: Frozen) -> None:
+    """For before a kill, at which the kernel would mark robust mutexes in the user's files as abandoned."""
+    if any(mapping.shared and not mapping.name.endswith(b" (deleted)") for mapping in process.maps):
+        for tid in process.tids:
+            process.remote.call("set_robust_list", 0, _ROBUST_LIST_SIZE, tid=tid)
 
 
 def queue_name(process: Blank, tid: int, name: bytes) -> None:

@@ -32,6 +32,8 @@ class Node(msgspec.Struct, omit_defaults=True):
     uid: int = 0  # Of a zombie.
     stopped: bool = False
     unreported_stop: int = 0  # The signal that stopped it, if its parent has not yet waited for that.
+    unreported_continue: bool = False
+    parent_thread: int = 0  # The thread whose child it is, unless that is the parent's first.
 
     def __str__(self) -> str:
         return f"{shown(self.name)} (PID {self.pid})"

@@ -1,4 +1,5 @@
 /* Limits, umask, working directory, scheduling and what prctl sets. */
+#include <asm/prctl.h>
 #include <linux/membarrier.h>
 #include <sched.h>
 #include <signal.h>
@@ -26,7 +27,10 @@ int main(void)
     CHECK(!syscall(SYS_membarrier, MEMBARRIER_CMD_REGISTER_PRIVATE_EXPEDITED, 0, 0));
     int fd = open("/proc/self/oom_score_adj", O_WRONLY);
     CHECK(write(fd, "321", 3) == 3 && !close(fd));
+    bool may_identify = syscall(SYS_arch_prctl, ARCH_SET_CPUID, 0);
+    CHECK(!prctl(PR_SET_KEEPCAPS, 1));
     checkpoint();
+    CHECK(syscall(SYS_arch_prctl, ARCH_GET_CPUID, 0) == may_identify && prctl(PR_GET_KEEPCAPS) == 1);
     CHECK(umask(0) == 0135 && getcwd(text, sizeof text) && !strcmp(strrchr(text, '/'), "/below"));
     CHECK(!getrlimit(RLIMIT_NOFILE, &limit) && limit.rlim_cur == 50 && limit.rlim_max == 60);
     CHECK(!sched_getaffinity(0, sizeof found, &found) && CPU_EQUAL(&cpus, &found));
