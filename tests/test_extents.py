@@ -3,7 +3,7 @@
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from wpp_user.state.files.inodes import merged, without
+from wpp_user.state.files.extents import merged, without
 
 extents = st.lists(st.tuples(st.integers(0, 40), st.integers(0, 40)).map(sorted).map(tuple), max_size=6)
 

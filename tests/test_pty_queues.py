@@ -9,7 +9,8 @@ from contextlib import contextmanager, suppress
 import pytest
 
 from tests.support.waiting import wait_for
-from wpp_user.linux import pipes, tty, tty_queues
+from wpp_user.linux import tty, tty_queues
+from wpp_user.linux.fds import unread
 
 
 @contextmanager
@@ -82,7 +83,7 @@ def test_a_full_pty_loses_nothing(chunk, direction):
                 while True:
                     data = noise.randbytes(chunk)
                     written += data[: os.write(writer, data)]
-            wait_for(lambda: pipes.unread(reader) == 4095)
+            wait_for(lambda: unread(reader) == 4095)
         look(master, slave)
         look(master, slave)
         assert b"".join(reads(reader)) == written
@@ -92,7 +93,7 @@ def test_lines_beyond_the_edit_buffer_are_echoed_once():
     with open_pty() as (master, slave):
         lines = [b"line %04d\n" % number for number in range(600)]
         assert os.write(master, b"".join(lines)) == 6000
-        wait_for(lambda: pipes.unread(slave) == 4090)
+        wait_for(lambda: unread(slave) == 4090)
         look(master, slave)
         assert reads(slave) == lines
         assert b"".join(reads(master)) == b"".join(lines).replace(b"\n", b"\r\n")

@@ -4,6 +4,7 @@
 #include <fcntl.h>
 #include <sys/mman.h>
 #include <sys/syscall.h>
+#include <sys/wait.h>
 
 #include "check.h"
 
@@ -64,6 +65,15 @@ static inline long stat_field(pid_t pid, int number)
         field = strchr(field + 1, ' ');
     return number == 3 ? field[1] : atol(field);
 }
+
+static inline bool succeeded(pid_t child)
+{
+    int status;
+    return waitpid(child, &status, 0) == child && status == 0;
+}
+
+/* Evaluates the expression in a new process. */
+#define IN_CHILD(expression) succeeded(fork() ?: (_exit(!(expression)), 0))
 
 #define WAIT_UNTIL(condition)                                                                                \
     while (!(condition))                                                                                     \

@@ -6,35 +6,14 @@ import fcntl
 import mmap
 import os
 import select
-import sys
-import termios
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from wpp_user.linux.fds import readiness, unread
 from wpp_user.linux.syscalls import syscall
 
 # Some bytes, and whether they are one packet.
 Piece = tuple[bytes, bool]
-
-
-def unread(fd: int) -> int:
-    return int.from_bytes(fcntl.ioctl(fd, termios.FIONREAD, bytes(4)), sys.byteorder)
-
-
-def readiness(fd: int) -> int:
-    """What poll() says now."""
-    poll = select.poll()
-    poll.register(fd)
-    return next((events for _, events in poll.poll(0)), 0)
-
-
-@contextmanager
-def opened(path: str | bytes, flags: int) -> Iterator[int]:
-    fd = os.open(path, flags | os.O_NONBLOCK | os.O_NOCTTY)
-    try:
-        yield fd
-    finally:
-        os.close(fd)
 
 
 @contextmanager

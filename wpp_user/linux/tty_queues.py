@@ -14,7 +14,8 @@ from collections.abc import Iterator
 from contextlib import suppress
 from typing import NamedTuple
 
-from wpp_user.linux import pipes, tty
+from wpp_user.linux import tty
+from wpp_user.linux.fds import readiness
 
 # So many bytes of input have been echoed and edited. More wait untouched.
 _SETTLED = 4095
@@ -53,12 +54,12 @@ def _reads(fd: int) -> Iterator[bytes]:
 
 
 def _is_writable(fd: int) -> bool:
-    return bool(pipes.readiness(fd) & select.POLLOUT)
+    return bool(readiness(fd) & select.POLLOUT)
 
 
 def take(master: int, slave: int, modes: tty.Modes) -> Queues:
     """Empties the queues and leaves other modes."""
-    pipes.readiness(slave)  # Waits until the kernel has handled input that has just come.
+    readiness(slave)  # Waits until the kernel has handled input that has just come.
     output = b"".join(_reads(master))
     halted = not _is_writable(slave)
     lines = []
@@ -118,7 +119,7 @@ def _settle(master: int, slave: int, modes: tty.Modes, queues: Queues) -> bytes:
     while echoes > 0:
         _await_input(master)
         echoes -= sum(map(len, _reads(master)))
-    pipes.readiness(slave)
+    readiness(slave)
     return untouched
 
 

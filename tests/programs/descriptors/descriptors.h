@@ -1,6 +1,5 @@
 #pragma once
 
-#include <fcntl.h>
 #include <poll.h>
 #include <signal.h>
 #include <stdint.h>
@@ -9,10 +8,8 @@
 #include <sys/inotify.h>
 #include <sys/ioctl.h>
 #include <sys/stat.h>
-#include <sys/syscall.h>
-#include <sys/wait.h>
 
-#include "../check.h"
+#include "probe.h"
 
 static inline void put(int fd, const char *text)
 {
@@ -60,12 +57,6 @@ static inline sigset_t block(int signal)
     sigaddset(&set, signal);
     CHECK(!sigprocmask(SIG_BLOCK, &set, NULL));
     return set;
-}
-
-static inline void reap(pid_t child)
-{
-    int status;
-    CHECK(waitpid(child, &status, 0) == child && status == 0);
 }
 
 /* Whether the next event of an inotify instance is this one. */

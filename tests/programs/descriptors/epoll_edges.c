@@ -1,6 +1,5 @@
 /* An edge that was reported does not come again, and one that was not is not lost. */
 #include "descriptors.h"
-#include "probe.h"
 
 int main(void)
 {

@@ -16,7 +16,7 @@ int main(void)
         _exit(0);
     }
     checkpoint();
-    reap(child);
+    CHECK(succeeded(child));
     for (int i = 0; i < 600; i++) {
         eventfd_t count;
         CHECK(!eventfd_read(fds[i], &count) && count == i + 1u);

@@ -12,7 +12,7 @@ static void lead(void)
         _exit(sigwaitinfo(&interrupt, NULL) != SIGINT);
     CHECK(!setpgid(front, front) && !tcsetpgrp(terminal, front));
     put(terminal, "up");
-    reap(front);
+    CHECK(succeeded(front));
     CHECK(tcgetsid(terminal) == getpid() && open("/dev/tty", O_RDWR) >= 0);
     put(terminal, "interrupted");
     _exit(sigwaitinfo(&hang_up, NULL) != SIGHUP);
@@ -31,6 +31,6 @@ int main(void)
     CHECK(tcgetsid(master) == leader && tcgetpgrp(master) == front && front != leader);
     put(master, "\3");
     CHECK(gives(master, "interrupted") && !close(master));
-    reap(leader);
+    CHECK(succeeded(leader));
     return passed();
 }

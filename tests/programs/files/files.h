@@ -1,14 +1,10 @@
 /* What the programs here share. */
 #pragma once
 
-#include <fcntl.h>
-#include <sys/mman.h>
 #include <sys/stat.h>
-#include <sys/wait.h>
 
-#include "check.h"
+#include "probe.h"
 
-#define PAGE 4096L
 #define READ_WRITE (PROT_READ | PROT_WRITE)
 
 /* Open to read and write, at its end. */
@@ -47,12 +43,3 @@ static inline bool link_ends_with(int fd, const char *end)
     ssize_t length = readlink(path, link, sizeof link), wanted = strlen(end);
     return length >= wanted && !memcmp(link + length - wanted, end, wanted);
 }
-
-static inline bool succeeded(pid_t child)
-{
-    int status;
-    return waitpid(child, &status, 0) == child && status == 0;
-}
-
-/* Evaluates the expression in a new process. */
-#define IN_CHILD(expression) succeeded(fork() ?: (_exit(!(expression)), 0))

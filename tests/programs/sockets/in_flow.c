@@ -19,7 +19,7 @@ static void flow(int from, int to)
         if (!may_go())
             usleep(2000);
     }
-    expect_success(writer);
+    CHECK(succeeded(writer));
 }
 
 int main(void)
@@ -35,6 +35,6 @@ int main(void)
     }
     announce_ready();
     flow(client, server);
-    expect_success(child);
+    CHECK(succeeded(child));
     return passed();
 }

@@ -2,7 +2,6 @@
 #pragma once
 
 #include <arpa/inet.h>
-#include <fcntl.h>
 #include <netinet/tcp.h>
 #include <poll.h>
 #include <stddef.h>
@@ -10,9 +9,8 @@
 #include <sys/socket.h>
 #include <sys/stat.h>
 #include <sys/un.h>
-#include <sys/wait.h>
 
-#include "check.h"
+#include "probe.h"
 
 struct address {
     union {
@@ -209,10 +207,4 @@ static inline bool peer_is(int fd, pid_t pid, uid_t uid, gid_t gid)
     struct ucred peer;
     CHECK(!getsockopt(fd, SOL_SOCKET, SO_PEERCRED, &peer, &(socklen_t){sizeof peer}));
     return peer.pid == pid && peer.uid == uid && peer.gid == gid;
-}
-
-static inline void expect_success(pid_t child)
-{
-    int status;
-    CHECK(waitpid(child, &status, 0) == child && status == 0);
 }

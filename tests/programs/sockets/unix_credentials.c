@@ -32,6 +32,6 @@ int main(void)
     CHECK(peer_is(server, child, uid, gid));
     CHECK(peer_is(connected(SOCK_SEQPACKET, named("@door")), parent, geteuid(), getegid()));
     say(server, "check");
-    expect_success(child);
+    CHECK(succeeded(child));
     return passed();
 }

@@ -5,10 +5,11 @@ from __future__ import annotations
 import errno
 import os
 import socket
-import struct
 from contextlib import ExitStack
 
 from wpp_user.linux import syscalls
+from wpp_user.linux.messages import queue_sendmsg, rights, unix_address
+from wpp_user.linux.remote import RemoteError
 from wpp_user.state.context import MOST_PASSED_FDS, Frozen
 
 # What a seccomp filter, a security module or an old kernel answers.
@@ -70,19 +71,19 @@ class Lender:
 
     def _have_sent(self, numbers: list[int], outbox: int, inbox: socket.socket, what: str) -> None:
         remote = self._process.remote
-        length = socket.CMSG_LEN(4 * len(numbers))
-        rights = struct.pack(f"Qii{len(numbers)}i", length, socket.SOL_SOCKET, socket.SCM_RIGHTS, *numbers)
-        header = struct.pack("7Q", 0, 0, 0, 0, remote.buffer(rights).address, length, 0)
-        remote.call("sendmsg", outbox, header, socket.MSG_DONTWAIT, what=what)
+        sent = queue_sendmsg(remote, outbox, b"", b"", [rights(numbers)])
+        remote.run()
+        if sent.result < 0:
+            raise RemoteError(-sent.result, what)
         _, fds, _, _ = socket.recv_fds(inbox, 1, len(numbers))
         self._open += fds
         if len(fds) != len(numbers):
-            raise OSError(errno.EMFILE, f"cannot {what}: {os.strerror(errno.EMFILE)}")
+            raise RemoteError(errno.EMFILE, what)
         for fd in fds:
             os.set_inheritable(fd, False)
         self._sent.update(zip(numbers, fds, strict=True))
 
 
 def _address(name: bytes) -> tuple[bytes, int]:
-    raw = struct.pack("H", socket.AF_UNIX) + name
+    raw = unix_address(name)
     return raw, len(raw)

@@ -10,7 +10,8 @@ from contextlib import ExitStack, contextmanager, suppress
 
 import msgspec
 
-from wpp_user.linux import arch, pipes
+from wpp_user.linux import arch
+from wpp_user.linux.fds import opened, readiness, through, unread
 from wpp_user.linux.syscalls import syscall
 from wpp_user.state.context import Blank, Restoring, Saving
 from wpp_user.state.descriptors.epoll_targets import ADD, Targets, entries
@@ -66,7 +67,7 @@ class EpollSaver(Saver[Epoll]):
         table, targets = self.saving.part(Table), Targets(self.saving)
         for found, record in self._records.items():
             listed = entries(found)
-            quiet = any(entry.events & select.EPOLLET for entry in listed) and not pipes.readiness(found.fd)
+            quiet = any(entry.events & select.EPOLLET for entry in listed) and not readiness(found.fd)
             for entry, target in targets.find(found, listed).items():
                 pids = (one.inner for one, _ in found.holders if table.at(one, entry.number) is target)
                 taken = quiet and bool(entry.events & select.EPOLLET) and _only_job_changes(target)
@@ -132,11 +133,11 @@ class EpollRestorer(Restorer[Epoll]):
     def _make_ready(self, watch: Watch, scope: ExitStack) -> int:
         """The events by which a one-shot entry fires now. One that has not would still report a hang-up."""
         target = self._opener.open(watch.target)
-        path = f"/proc/self/fd/{target}"
-        if not pipes.readiness(target) and os.readlink(path).startswith("pipe:") and not pipes.unread(target):
-            os.write(scope.enter_context(pipes.opened(path, os.O_WRONLY)), b".")
+        path = through(target)
+        if not readiness(target) and os.readlink(path).startswith(b"pipe:") and not unread(target):
+            os.write(scope.enter_context(opened(path, os.O_WRONLY)), b".")
             scope.callback(os.read, target, 1)
-        return pipes.readiness(target)
+        return readiness(target)
 
     def _add(self, id: int, numbers: dict[int, int], watch: Watch, events: int) -> None:
         processes, event = self.restoring.processes, arch.EPOLL_EVENT.pack(events, watch.data)

@@ -8,11 +8,11 @@ import stat
 from contextlib import ExitStack, suppress
 from functools import partial
 
-from wpp_user.linux import pipes
+from wpp_user.linux.fds import identity, opened, through
 from wpp_user.state.context import Restoring
 from wpp_user.state.descriptors.kind import Found, Kind, Record, Restorer, Saver
 from wpp_user.state.files.filesystems import IN_MEMORY, MADE_UP, FileSystems, flush_file
-from wpp_user.state.streams import NAMES, inode
+from wpp_user.state.streams import NAMES
 
 
 class Stream(Record, tag="stream"):
@@ -27,7 +27,7 @@ def _flush(copy: int, path: bytes) -> None:
     """On a description of its own, which leaves a write error for the job to see."""
     with ExitStack() as scope:
         with suppress(PermissionError):
-            copy = scope.enter_context(pipes.opened(f"/proc/self/fd/{copy}", os.O_RDONLY))
+            copy = scope.enter_context(opened(through(copy), os.O_RDONLY))
         flush_file(copy, path, False)
 
 
@@ -67,9 +67,9 @@ class StreamRestorer(Restorer[Stream]):
 
     def _reopen(self, fd: int, blocking: bool) -> int:
         access = fcntl.fcntl(fd, fcntl.F_GETFL) & os.O_ACCMODE
-        key = (*inode(os.fstat(fd)), access, blocking)
+        key = (*identity(os.fstat(fd)), access, blocking)
         if key not in self._reopened:
-            again = os.open(f"/proc/self/fd/{fd}", access | os.O_NONBLOCK | os.O_NOCTTY)
+            again = os.open(through(fd), access | os.O_NONBLOCK | os.O_NOCTTY)
             self._reopened[key] = self.restoring.closing(again)
         return self._reopened[key]
 

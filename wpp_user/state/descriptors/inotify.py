@@ -10,7 +10,8 @@ from contextlib import ExitStack, suppress
 import msgspec
 
 from wpp_user.errors import RestoreFailed
-from wpp_user.linux import pipes, procfs, syscalls
+from wpp_user.linux import procfs, syscalls
+from wpp_user.linux.fds import DELETED, through, unread
 from wpp_user.state.context import Job, Restoring, Saving
 from wpp_user.state.descriptors.kind import Found, Holder, Kind, Record, Restorer, Saver
 from wpp_user.state.descriptors.lookup import Opener, Table
@@ -58,19 +59,17 @@ class InotifySaver(Saver[Inotify]):
             with suppress(OSError), ExitStack() as scope:
                 scope.callback(os.close, pidfd := syscalls.pidfd_open(one.process.pid))
                 scope.callback(os.close, fd := syscalls.pidfd_getfd(pidfd, one.number))
-                if pipes.unread(fd):
+                if unread(fd):
                     yield one.complaint(_UNREAD)
 
     def capture(self, found: Found) -> Inotify:
-        if pipes.unread(found.fd):
+        if unread(found.fd):
             raise found.refuse(_UNREAD)
         return self._records.setdefault(found, Inotify([]))
 
     def finish(self) -> None:
         table = self.saving.part(Table)
-        deleted = [
-            found for found in table.found if found.link.endswith(b" (deleted)") and not found.stat.st_nlink
-        ]
+        deleted = [found for found in table.found if found.link.endswith(DELETED) and not found.stat.st_nlink]
         for found, record in self._records.items():
             listed = sorted(watches(found.info))
             held = {
@@ -120,7 +119,7 @@ class InotifyRestorer(Restorer[Inotify]):
     def finish(self, id: int, holders: list[Holder]) -> None:
         fd, saved = os.dup(self._opener.open(id)), self.records[id].watches
         held = {
-            watch.number: os.open(f"/proc/self/fd/{self._opener.open(watch.held)}", os.O_PATH)
+            watch.number: os.open(through(self._opener.open(watch.held)), os.O_PATH)
             for watch in saved
             if watch.held is not None
         }
@@ -145,7 +144,7 @@ def _add(fd: int, watch: FileWatch, held: int | None) -> None:
 
     try:
         if held is not None:
-            number = add(b"/proc/self/fd/%d" % held, watch.mask)
+            number = add(through(held), watch.mask)
         elif os.path.lexists(watch.path):
             number = add(watch.path, watch.mask | _DONT_FOLLOW)
         else:

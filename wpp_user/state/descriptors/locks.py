@@ -12,9 +12,11 @@ from typing import Literal
 import msgspec
 
 from wpp_user.linux import procfs
+from wpp_user.linux.fds import through
 from wpp_user.state.context import Restoring, Saving
 from wpp_user.state.descriptors.file import OpenFile
 from wpp_user.state.descriptors.kind import Found, Holder, Record
+from wpp_user.state.descriptors.owners import GET_OWNER, SET_OWNER
 from wpp_user.state.files import FileRestore
 from wpp_user.text import shown
 
@@ -22,7 +24,6 @@ LockKind = Literal["flock", "posix", "ofd", "lease"]
 
 _KINDS: dict[bytes, LockKind] = {b"FLOCK": "flock", b"POSIX": "posix", b"OFDLCK": "ofd", b"LEASE": "lease"}
 _RANGE = struct.Struct("hhqqi4x")
-_SET_OWNER, _GET_OWNER = 15, 16
 
 
 class Lock(msgspec.Struct, frozen=True, omit_defaults=True):
@@ -123,8 +124,8 @@ def restore(restoring: Restoring, locks: list[Lock], holders: list[Holder]) -> N
             if lock.breaking_to:
                 # The job has had its signal, so the description has no owner while the lease is broken anew.
                 owner = remote.buffer(8)
-                remote.queue("fcntl", number, _GET_OWNER, owner)
+                remote.queue("fcntl", number, GET_OWNER, owner)
                 remote.queue("fcntl", number, fcntl.F_SETOWN, 0)
                 flags = os.O_NONBLOCK | (os.O_RDONLY if lock.breaking_to == "read" else os.O_WRONLY)
-                remote.queue("open", b"/proc/self/fd/%d" % number, flags, may_fail=True)
-                remote.queue("fcntl", number, _SET_OWNER, owner)
+                remote.queue("open", through(number), flags, may_fail=True)
+                remote.queue("fcntl", number, SET_OWNER, owner)

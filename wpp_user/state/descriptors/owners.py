@@ -15,7 +15,7 @@ from wpp_user.state.context import Job, Restoring, Saving
 from wpp_user.state.descriptors.kind import Found
 from wpp_user.text import shown
 
-_SETOWN_EX, _GETOWN_EX = 15, 16
+SET_OWNER, GET_OWNER = 15, 16
 _GROUP = 2
 _OWNER = struct.Struct("ii")
 _NOBODY = bytes(_OWNER.size)
@@ -61,7 +61,7 @@ def outer_id(restoring: Restoring, inner: int) -> int:
 def capture(saving: Saving, found: Found) -> Owner | None:
     if found.flags & os.O_PATH:
         return None
-    kind, outer = _OWNER.unpack(fcntl.fcntl(found.fd, _GETOWN_EX, _NOBODY))
+    kind, outer = _OWNER.unpack(fcntl.fcntl(found.fd, GET_OWNER, _NOBODY))
     signal = fcntl.fcntl(found.fd, fcntl.F_GETSIG)
     if not outer:
         return Owner(signal=signal) if signal else None
@@ -75,4 +75,4 @@ def restore(restoring: Restoring, fd: int, owner: Owner) -> None:
     fcntl.fcntl(fd, fcntl.F_SETSIG, owner.signal)
     if owner.id is not None:
         outer = outer_group(restoring, owner.id) if owner.type == _GROUP else outer_id(restoring, owner.id)
-        fcntl.fcntl(fd, _SETOWN_EX, _OWNER.pack(owner.type, outer or 0))
+        fcntl.fcntl(fd, SET_OWNER, _OWNER.pack(owner.type, outer or 0))

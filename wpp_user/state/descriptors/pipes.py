@@ -14,9 +14,9 @@ import msgspec
 
 from wpp_user.errors import RestoreFailed, Unsupported
 from wpp_user.linux import pipes
+from wpp_user.linux.fds import DELETED, identity, opened, through, unread
 from wpp_user.state.context import Job, Restoring, Saving
 from wpp_user.state.descriptors.kind import Found, Holder, Kind, Record, Restorer, Saver
-from wpp_user.state.streams import inode
 from wpp_user.text import shown
 
 
@@ -49,7 +49,7 @@ def is_nameless(found: Found) -> bool:
 def _by_pipe(ends: Iterable[Found]) -> Iterable[list[Found]]:
     groups: dict[tuple[int, int], list[Found]] = {}
     for found in ends:
-        groups.setdefault(inode(found.stat), []).append(found)
+        groups.setdefault(identity(found.stat), []).append(found)
     return groups.values()
 
 
@@ -59,7 +59,7 @@ def _is_trigger(job: Job, found: Found) -> bool:
 
 
 def _leaked_numbers(job: Job, found: Found) -> set[int]:
-    extras, pipe = job.streams.extras, inode(found.stat)
+    extras, pipe = job.streams.extras, identity(found.stat)
     return set() if pipe in extras.meant_pipes else extras.leaked_pipes.get(pipe, set())
 
 
@@ -69,7 +69,7 @@ def _leads_outside(job: Job, ends: list[Found], has_other_end: Callable[[Found, 
         excused = _leaked_numbers(job, first) or _is_trigger(job, first)
         outside = not excused and has_other_end(first, min(access))
     else:
-        outside = inode(first.stat) in job.streams.extras.meant_pipes
+        outside = identity(first.stat) in job.streams.extras.meant_pipes
     if outside:
         what = "a pipe" if is_nameless(first) else f"the FIFO {shown(first.link)},"
         yield first.complaint(f"{what} shared with a process outside the job")
@@ -83,7 +83,7 @@ def _has_other_end_by_path(found: Found, access: int) -> bool:
     # Opening a FIFO would show: to inotify, and to a process that waits for this end.
     if not is_nameless(found):
         return False
-    with pipes.opened(found.proc_path, access) as fd:
+    with opened(found.proc_path, access) as fd:
         return _has_other_end(fd, access)
 
 
@@ -113,7 +113,7 @@ class PipeSaver(Saver[PipeEnd]):
             record.missed = any(number not in leaked for _, number in found.holders)
         elif not is_nameless(found):
             record.deleted = _is_deleted(found)
-            record.path = found.link.removesuffix(b" (deleted)") if record.deleted else found.link
+            record.path = found.link.removesuffix(DELETED) if record.deleted else found.link
             record.hung_up = pipes.has_hung_up(found.fd)
         return record
 
@@ -132,17 +132,17 @@ class PipeSaver(Saver[PipeEnd]):
         first, about = ends[0], ends[0].stat
         size = fcntl.fcntl(first.fd, fcntl.F_GETPIPE_SZ)
         contents = Contents(size, stat.S_IMODE(about.st_mode), about.st_uid, about.st_gid)
-        if pipes.unread(first.fd) and not _is_trigger(self.saving.job, first):
+        if unread(first.fd) and not _is_trigger(self.saving.job, first):
             if readers := [found for found in ends if found.flags & os.O_ACCMODE != os.O_WRONLY]:
                 contents.pieces = pipes.peek(readers[0].fd)
             elif not pipes.has_reader(first.fd):
-                with pipes.opened(first.proc_path, os.O_RDONLY) as reader:
+                with opened(first.proc_path, os.O_RDONLY) as reader:
                     contents.pieces = pipes.peek(reader)
         return contents
 
 
 def _is_deleted(found: Found) -> bool:
-    if not found.link.endswith(b" (deleted)"):
+    if not found.link.endswith(DELETED):
         return False
     with suppress(OSError):
         return not os.path.samestat(os.lstat(found.link), found.stat)
@@ -186,13 +186,13 @@ class PipeRestorer(Restorer[PipeEnd]):
         with ExitStack() as scope:
             unused: dict[int, int] = {}
             if first.path:
-                reader = scope.enter_context(pipes.opened(self._fifo(first, scope), os.O_RDONLY))
+                reader = scope.enter_context(opened(self._fifo(first, scope), os.O_RDONLY))
             else:
                 reader, writer = unused[os.O_RDONLY], unused[os.O_WRONLY] = os.pipe()
                 scope.callback(os.close, reader)
                 scope.callback(os.close, writer)
                 _own(reader, first.contents)
-            again = partial(os.open, f"/proc/self/fd/{reader}")
+            again = partial(os.open, through(reader))
             ids = self._ends[first.pipe]
             # A FIFO's reader sees a hang-up only if it was there with a writer.
             for id in (id for id in ids if self.records[id].hung_up):
@@ -207,13 +207,13 @@ class PipeRestorer(Restorer[PipeEnd]):
     def _fill(self, reader: int, first: PipeEnd) -> None:
         assert first.contents
         size, pieces = first.contents.size, first.contents.pieces
-        if pipes.unread(reader):
+        if unread(reader):
             # Another process has kept the FIFO open, and with it the contents.
             held = b"".join(data for data, _ in pipes.peek(reader))
             if not held.startswith(b"".join(data for data, _ in pieces)):
                 raise OSError(errno.EBUSY, "another process has it open, with other contents")
         elif pieces or first.hung_up or size != fcntl.fcntl(reader, fcntl.F_GETPIPE_SZ):
-            with pipes.opened(f"/proc/self/fd/{reader}", os.O_WRONLY) as writer:
+            with opened(through(reader), os.O_WRONLY) as writer:
                 pipes.fill(writer, size, pieces)
 
     def _fifo(self, first: PipeEnd, scope: ExitStack) -> bytes:

@@ -14,7 +14,8 @@ from contextlib import ExitStack, suppress
 import msgspec
 
 from wpp_user.errors import Unsupported
-from wpp_user.linux import pipes, tty, tty_queues
+from wpp_user.linux import tty, tty_queues
+from wpp_user.linux.fds import closing, readiness
 from wpp_user.state.context import Blank, Job, Restoring, Saving
 from wpp_user.state.descriptors.kind import Found, Holder, Kind, Record, Restorer, Saver
 from wpp_user.state.descriptors.lookup import Table
@@ -110,7 +111,7 @@ class PtySaver(Saver[PtyEnd]):
             raise master.refuse("a pty with a special line discipline")
         if master.flags & os.O_ACCMODE != os.O_RDWR:
             raise master.refuse("the master of a pty, opened for one direction only")
-        if pipes.readiness(fd) & select.POLLPRI:
+        if readiness(fd) & select.POLLPRI:
             raise master.refuse("a pty in packet mode with a status that the program has not read yet")
         size = fcntl.ioctl(fd, termios.TIOCGWINSZ, bytes(8))
         pty = Pty(tty.modes(fd), size, (stat.S_IMODE(about.st_mode), about.st_uid, about.st_gid))
@@ -134,7 +135,7 @@ class PtySaver(Saver[PtyEnd]):
         return pty
 
     def _slave(self, master: Found, index: int, pty: Pty, scope: ExitStack) -> int | None:
-        slaves, ready = self._slaves.get(index, []), pipes.readiness(master.fd)
+        slaves, ready = self._slaves.get(index, []), readiness(master.fd)
         for found in slaves:
             if found.flags & os.O_ACCMODE == os.O_RDWR:
                 return found.fd
@@ -209,8 +210,7 @@ class PtyRestorer(Restorer[PtyEnd]):
 
     def _control(self, process: Blank, index: int, request: int, argument: int | bytes) -> None:
         """Makes an ioctl that only a process of the terminal's session can."""
-        with ExitStack() as scope:
-            scope.callback(os.close, slave := tty.open_slave(self._master(index)))
+        with closing(tty.open_slave(self._master(index))) as slave:
             (number,) = process.lend([slave])
         process.remote.queue("ioctl", number, request, argument, what=f"give {process} its terminal")
         process.remote.queue("close", number)
@@ -219,8 +219,7 @@ class PtyRestorer(Restorer[PtyEnd]):
     def recreate(self, id: int) -> int:
         record = self.records[id]
         if record.index is None:
-            with ExitStack() as scope:
-                scope.callback(os.close, master := tty.open_master())
+            with closing(tty.open_master()) as master:
                 tty.tell(master, tty.SET_LOCK, False)
                 return tty.open_slave(master, record.flags)
         master = self._master(record.index)
@@ -238,8 +237,7 @@ class PtyRestorer(Restorer[PtyEnd]):
             with suppress(OSError):
                 self._control(processes[pid], index, termios.TIOCNOTTY, 0)
         if pty.exclusive:
-            with ExitStack() as scope:
-                scope.callback(os.close, slave := tty.open_slave(master))
+            with closing(tty.open_slave(master)) as slave:
                 fcntl.ioctl(slave, termios.TIOCEXCL)
         mode, uid, gid = pty.permissions
         path = f"/dev/pts/{tty.ask(master, tty.GET_INDEX)}"
@@ -258,8 +256,7 @@ def _set_up(master: int, pty: Pty) -> None:
     tty.set_modes(master, pty.modes)
     fcntl.ioctl(master, termios.TIOCSWINSZ, pty.size)
     if pty.queues:
-        with ExitStack() as scope:
-            scope.callback(os.close, slave := tty.open_slave(master))
+        with closing(tty.open_slave(master)) as slave:
             tty_queues.put(master, slave, pty.modes, pty.queues)
 
 

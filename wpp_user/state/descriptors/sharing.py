@@ -7,9 +7,9 @@ import os
 import stat
 
 from wpp_user.linux import syscalls
+from wpp_user.linux.fds import identity
 from wpp_user.state.descriptors.borrowing import DENIED
 from wpp_user.state.descriptors.kind import Found
-from wpp_user.state.streams import inode
 
 
 class Sharing:
@@ -21,7 +21,7 @@ class Sharing:
 
     def first(self, found: Found) -> Found:
         """The descriptor by which this description was first seen, which may be this one."""
-        known = self._by_inode.setdefault(inode(found.stat), [])
+        known = self._by_inode.setdefault(identity(found.stat), [])
         if self.has_kcmp:
             try:
                 return _first_by_kcmp(known, found)

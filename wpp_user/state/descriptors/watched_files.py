@@ -11,7 +11,9 @@ from collections.abc import Iterator
 from contextlib import suppress
 from typing import NamedTuple
 
-from wpp_user.linux import pipes, procfs
+from wpp_user.linux import procfs
+from wpp_user.linux.fds import closing, opened, through
+from wpp_user.linux.mounts import mounts
 from wpp_user.linux.syscalls import syscall, user_device
 from wpp_user.state.context import Job, Process
 
@@ -39,22 +41,14 @@ def watches(info: procfs.Fields) -> Iterator[tuple[int, int, Inode]]:
         yield int(number, 16), int(mask, 16), Inode(user_device(int(device, 16)), int(inode, 16), handle)
 
 
-def _mounts() -> Iterator[tuple[int, int, bytes]]:
-    """The ID, device and place of each mount."""
-    for line in procfs.read("self", "mountinfo").splitlines():
-        id, _, device, _, place, *_ = line.split(b" ")
-        place = re.sub(rb"\\(\d{3})", lambda escape: bytes([int(escape[1], 8)]), place)
-        yield int(id), os.makedev(*map(int, device.split(b":"))), place
-
-
 def is_at(path: bytes, inode: Inode, *, follow: bool = False) -> bool:
     with suppress(OSError):
         about = os.stat(path, follow_symlinks=follow)
         if about.st_ino != inode.number or about.st_dev == inode.device:
             return about.st_ino == inode.number
-        with pipes.opened(path, os.O_PATH | os.O_NOFOLLOW * (not follow)) as fd:
+        with opened(path, os.O_PATH | os.O_NOFOLLOW * (not follow)) as fd:
             mount = procfs.Fields(procfs.read("self", f"fdinfo/{fd}")).number("mnt_id")
-        return any((id, device) == (mount, inode.device) for id, device, _ in _mounts())
+        return any((one.id, one.device) == (mount, inode.device) for one in mounts())
     return False
 
 
@@ -92,10 +86,10 @@ class WatchedFiles:
 
     def _search(self, inodes: set[Inode], process: Process) -> Iterator[None]:
         devices = {inode.device for inode in inodes}
-        mounts = [(device, place) for _, device, place in _mounts() if device in devices]
+        points = [(one.device, one.point) for one in mounts() if one.device in devices]
         missing: dict[int, set[Inode]] = {}
         for inode in inodes:
-            if path := _by_handle(inode, mounts):
+            if path := _by_handle(inode, points):
                 self.paths[inode] = path
             else:
                 missing.setdefault(inode.number, set()).add(inode)
@@ -103,7 +97,7 @@ class WatchedFiles:
         if not missing:
             return
         near = [*_hints(process), *{os.path.dirname(path) for path in self.paths.values()}]
-        for number, path in _walk([*near, *_USUAL_PLACES, *(place for _, place in mounts)]):
+        for number, path in _walk([*near, *_USUAL_PLACES, *(place for _, place in points)]):
             if number in missing:
                 here = {inode for inode in missing[number] if is_at(path, inode)}
                 self.paths.update(dict.fromkeys(here, path))
@@ -121,14 +115,13 @@ def _run(steps: Iterator[None], seconds: float) -> bool:
     return all(time.monotonic() < deadline for _ in steps)
 
 
-def _by_handle(inode: Inode, mounts: list[tuple[int, bytes]]) -> bytes | None:
+def _by_handle(inode: Inode, points: list[tuple[int, bytes]]) -> bytes | None:
     if os.geteuid() != 0 or not inode.handle:
         return None
-    for place in (place for device, place in mounts if device == inode.device):
-        with suppress(OSError), pipes.opened(place, os.O_DIRECTORY) as mount:
-            fd = syscall("open_by_handle_at", mount, inode.handle, os.O_PATH | os.O_CLOEXEC)
-            path = procfs.link("self", f"fd/{fd}")
-            os.close(fd)
+    for place in (place for device, place in points if device == inode.device):
+        with suppress(OSError), opened(place, os.O_DIRECTORY) as mount:
+            with closing(syscall("open_by_handle_at", mount, inode.handle, os.O_PATH | os.O_CLOEXEC)) as fd:
+                path = os.readlink(through(fd))
             if is_at(path, inode):
                 return path
     return None

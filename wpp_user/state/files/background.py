@@ -12,12 +12,14 @@ from contextlib import contextmanager, suppress
 from wpp_user.errors import Unsupported
 from wpp_user.linux import procfs
 from wpp_user.linux.arch import PAGE
+from wpp_user.linux.fds import closing, identity, through
 from wpp_user.state.context import Job, Process, Survey
 from wpp_user.state.descriptors.kind import Found
 from wpp_user.state.files import sysv
 from wpp_user.state.files.census import Census, InodeKey, Seen
 from wpp_user.state.files.contents import LARGEST_DIGEST, MIB, Allowance, Library, is_summed
-from wpp_user.state.files.inodes import closing, identity, through, version, whole_pages
+from wpp_user.state.files.extents import whole_pages
+from wpp_user.state.files.inodes import version
 from wpp_user.state.files.record import CHANGES
 
 _DIGESTED_A_ROUND = 4 * MIB

@@ -11,12 +11,14 @@ from contextlib import contextmanager
 
 from wpp_user.errors import Unsupported
 from wpp_user.linux import procfs
+from wpp_user.linux.fds import DELETED, closing, identity, through
+from wpp_user.linux.mounts import device_number
 from wpp_user.state.context import Job, Process
 from wpp_user.state.descriptors.kind import Found
 from wpp_user.state.files import filesystems, record
-from wpp_user.state.files.filesystems import FileSystems, device_number, shared_memory_device
+from wpp_user.state.files.filesystems import FileSystems, shared_memory_device
 from wpp_user.state.files.handles import Handles, MappedKey, leads_to, map_file, other_name
-from wpp_user.state.files.inodes import DELETED, closing, identity, open_to_read, through
+from wpp_user.state.files.inodes import open_to_read
 from wpp_user.state.files.record import FileKind, file_id
 from wpp_user.text import shown
 

@@ -15,15 +15,8 @@ from wpp_user.linux.arch import PAGE
 from wpp_user.state.context import Job
 from wpp_user.state.files import record
 from wpp_user.state.files.census import InodeKey, Seen
-from wpp_user.state.files.inodes import (
-    Version,
-    birth,
-    chunks,
-    data_extents,
-    version,
-    whole_pages,
-    without,
-)
+from wpp_user.state.files.extents import chunks, data_extents, whole_pages, without
+from wpp_user.state.files.inodes import Version, birth, version
 from wpp_user.state.files.record import Contents, Extents
 
 MIB = 1 << 20
@@ -203,9 +196,6 @@ class Library:
                 del self._entries[key]
                 if space := entry.space:
                     self._firmware.drop_space(space)
-
-    def spaces(self) -> set[int]:
-        return {entry.space for entry in self._entries.values()} - {0}
 
 
 def is_summed(contents: Contents) -> bool:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import re
 import select
 import stat
 import struct
@@ -12,10 +11,11 @@ from collections.abc import Iterable
 from functools import cache
 
 from wpp_user.errors import SaveFailed
-from wpp_user.linux import procfs
+from wpp_user.linux.fds import closing
+from wpp_user.linux.mounts import mounts
 from wpp_user.linux.syscalls import syscall
 from wpp_user.state.context import Job
-from wpp_user.state.files.inodes import closing, open_to_read
+from wpp_user.state.files.inodes import open_to_read
 from wpp_user.text import shown
 
 # The magic numbers of statfs(2).
@@ -34,11 +34,6 @@ def shared_memory_device() -> int:
     """Of the kernel's own tmpfs, which holds memfds and all shared memory without a name."""
     with closing(os.memfd_create("wpp")) as fd:
         return os.fstat(fd).st_dev
-
-
-def device_number(text: bytes, base: int) -> int:
-    major, minor = text.split(b":")
-    return os.makedev(int(major, base), int(minor, base))
 
 
 class FileSystems:
@@ -68,15 +63,12 @@ class FileSystems:
         with open("/proc/filesystems", "rb") as lines:
             local = {line.strip() for line in lines if not line.startswith(b"nodev")} | _LOCAL_WITHOUT_DEVICE
         disks: dict[int, bytes] = {}
-        for line in procfs.read("self", "mountinfo").split(b"\n")[:-1]:
-            words = line.split(b" ")
-            device = device_number(words[2], 10)
+        for _, device, point, type, writable in mounts():
             # Any other overlay is a container's, and its writes end up on a disk that is listed.
-            is_local = words[-3] in local or (words[-3], words[4]) == (b"overlay", b"/")
-            if is_local and words[5].startswith(b"rw") and device not in disks:
-                point = re.sub(rb"\\([0-7]{3})", lambda match: bytes([int(match[1], 8)]), words[4])
-                if os.access(point, os.R_OK) and _is_mount_of(point, device, words[-3]):
-                    disks[device] = point
+            is_local = type in local or (type, point) == (b"overlay", b"/")
+            wanted = is_local and writable and device not in disks
+            if wanted and os.access(point, os.R_OK) and _is_mount_of(point, device, type):
+                disks[device] = point
         return disks
 
 

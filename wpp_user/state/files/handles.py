@@ -10,9 +10,10 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from wpp_user.linux import procfs
+from wpp_user.linux.fds import DELETED, closing, identity, through
+from wpp_user.linux.mounts import device_number
 from wpp_user.state.context import Job, Process
-from wpp_user.state.files.filesystems import device_number
-from wpp_user.state.files.inodes import DELETED, closing, identity, open_to_read, through
+from wpp_user.state.files.inodes import open_to_read
 
 _MOST_ENTRIES_SEARCHED = 100_000
 

@@ -9,10 +9,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
 
-from wpp_user.linux.syscalls import pidfd_getfd, pidfd_open, syscall
+from wpp_user.linux.fds import taken_from, through
+from wpp_user.linux.syscalls import syscall
 from wpp_user.state.context import Restoring
 from wpp_user.state.files import record
-from wpp_user.state.files.inodes import birth, closing, through
+from wpp_user.state.files.inodes import birth
 from wpp_user.state.files.record import File
 from wpp_user.text import shown
 
@@ -106,8 +107,7 @@ def take_from_init(restoring: Restoring, path: bytes, flags: int) -> int:
     remote.run()
     number = remote.call("open", path, flags, what=f"open {shown(path)}")
     try:
-        with closing(pidfd_open(restoring.init.pid)) as pidfd:
-            return pidfd_getfd(pidfd, number)
+        return taken_from(restoring.init.pid, number)
     finally:
         remote.call("close", number)
 

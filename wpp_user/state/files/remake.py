@@ -11,9 +11,10 @@ from collections.abc import Callable
 from contextlib import ExitStack, suppress
 
 from wpp_user.firmware import FileBytes
+from wpp_user.linux.fds import closing, through
 from wpp_user.state.context import Restoring
 from wpp_user.state.files import record
-from wpp_user.state.files.inodes import chunks, closing, through, whole_pages
+from wpp_user.state.files.extents import chunks, whole_pages
 from wpp_user.state.files.paths import may_create_in, nearest_directory
 from wpp_user.state.files.record import File
 

@@ -12,11 +12,12 @@ from msgspec.structs import replace
 
 from wpp_user.errors import RestoreFailed
 from wpp_user.firmware import Region
+from wpp_user.linux.fds import closing, identity, through
 from wpp_user.state.context import Blank, Restoring
 from wpp_user.state.files import record, remake
 from wpp_user.state.files.contents import Library, has_settled
 from wpp_user.state.files.handles import Handles
-from wpp_user.state.files.inodes import birth, closing, identity, through, version
+from wpp_user.state.files.inodes import birth, version
 from wpp_user.state.files.paths import Place, few_capabilities, look_up, take_from_init
 from wpp_user.state.files.record import File, Files, split_id
 from wpp_user.state.files.rewind import Rewinds

@@ -9,9 +9,11 @@ from contextlib import suppress
 
 from wpp_user import text
 from wpp_user.errors import RestoreFailed
+from wpp_user.linux.fds import closing, through
 from wpp_user.linux.syscalls import syscall
 from wpp_user.state.context import Job
-from wpp_user.state.files.inodes import closing, copy_bytes, data_extents, through, version, without
+from wpp_user.state.files.extents import copy_bytes, data_extents, without
+from wpp_user.state.files.inodes import version
 from wpp_user.state.files.record import File
 
 SET_ASIDE = b"set-aside"

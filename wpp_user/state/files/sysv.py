@@ -16,7 +16,7 @@ from wpp_user.linux.syscalls import syscall
 from wpp_user.state.context import Frozen, Job, Process, Saving
 from wpp_user.state.files import through_memory
 from wpp_user.state.files.census import Seen
-from wpp_user.state.files.inodes import whole_pages
+from wpp_user.state.files.extents import whole_pages
 from wpp_user.state.files.record import File, Segment
 
 TABLES = ("shm", "sem", "msg")

@@ -12,11 +12,12 @@ from functools import partial
 
 from wpp_user.errors import RestoreFailed
 from wpp_user.firmware import FileBytes, Region
+from wpp_user.linux.fds import closing
 from wpp_user.linux.syscalls import syscall
 from wpp_user.state.context import Blank, Restoring
 from wpp_user.state.files import sysv, through_memory
 from wpp_user.state.files.contents import begins_with_copy
-from wpp_user.state.files.inodes import chunks, closing, copy_bytes, merged, whole_pages, without
+from wpp_user.state.files.extents import chunks, copy_bytes, merged, whole_pages, without
 from wpp_user.state.files.paths import take_from_init
 from wpp_user.state.files.record import File, Segment
 from wpp_user.state.files.rewind import set_aside

@@ -10,10 +10,11 @@ from collections.abc import Iterable, Iterator
 from wpp_user.firmware import FileBytes
 from wpp_user.linux import procfs
 from wpp_user.linux.arch import PAGE
+from wpp_user.linux.fds import closing
 from wpp_user.linux.remote import Remote
 from wpp_user.state.context import Job
 from wpp_user.state.files.contents import runs
-from wpp_user.state.files.inodes import chunks, closing, merged, without
+from wpp_user.state.files.extents import chunks, merged, without
 from wpp_user.state.files.record import Contents, Extents
 
 # Bytes that pass through this process at a time.

@@ -8,10 +8,11 @@ from enum import Enum, auto
 from typing import NamedTuple
 
 from wpp_user import text
+from wpp_user.linux.fds import closing, through
 from wpp_user.state.context import Restoring
 from wpp_user.state.files import record
 from wpp_user.state.files.contents import begins_with_copy, digest, samples
-from wpp_user.state.files.inodes import closing, open_to_read, through, version
+from wpp_user.state.files.inodes import open_to_read, version
 from wpp_user.state.files.paths import Place, may_create_in, may_have, nearest_directory
 from wpp_user.state.files.record import File
 

@@ -14,18 +14,18 @@ from typing import Any
 
 import msgspec
 
-from wpp_user.linux.remote import Call
+from wpp_user.linux.fds import through
+from wpp_user.linux.messages import SEND, queue_sendmsg, rights, unix_address
+from wpp_user.linux.remote import SET_DUMPABLE
 from wpp_user.linux.syscalls import checked, syscall
 from wpp_user.state.context import Blank, Restoring, Saving
 from wpp_user.state.descriptors.kind import Found
-from wpp_user.state.descriptors.sockets.datagrams import Control
-from wpp_user.state.descriptors.sockets.handle import SEND, Socket
+from wpp_user.state.descriptors.sockets.handle import Socket
 
 UCRED = struct.Struct("iII")
 _NO_ID = 0xFFFFFFFF
 _SO_PEERGROUPS = 59
 _MOST_GROUPS = 65536
-_PR_SET_DUMPABLE = 4
 
 _Call = tuple[str, tuple[Any, ...]]
 
@@ -82,8 +82,8 @@ def _in_disguise(who: Credentials | None, call: _Call, own_files: bool) -> tuple
 
     before = [*set_groups(who.groups), ("setresgid", (-1, who.gid, -1)), ("setresuid", (-1, who.uid, -1))]
     after: list[_Call] = [("setresuid", (-1, 0, -1)), ("setresgid", (-1, gid, -1)), *set_groups(groups)]
-    rights: list[_Call] = [("setfsuid", (0,))] * own_files
-    return [*before, *rights, call], [*after, ("prctl", (_PR_SET_DUMPABLE, 1))]
+    access: list[_Call] = [("setfsuid", (0,))] * own_files
+    return [*before, *access, call], [*after, ("prctl", (SET_DUMPABLE, 1))]
 
 
 class Actors:
@@ -127,7 +127,7 @@ class Actors:
             made = process.remote.buffer(8)
             self._call(who, ("socketpair", (socket.AF_UNIX, type, 0, made)), ())
             numbers = made.unpack("ii")
-            _queue_sendmsg(process, process.receiver, b".", b"", [_rights(numbers)])
+            queue_sendmsg(process.remote, process.receiver, b".", b"", [rights(numbers)])
             for number in numbers:
                 process.remote.queue("close", number)
             process.remote.run()
@@ -145,7 +145,7 @@ class Actors:
     def connect(self, who: Credentials | None, sock: Socket, target: bytes | int) -> None:
         """To an address, with no more rights than `who` has; or to the socket whose file is open."""
         lent = self._lend(who, [sock.fileno(), target] if isinstance(target, int) else [sock.fileno()])
-        address = unix_address(reachable(lent[1]) if isinstance(target, int) else target)
+        address = unix_address(through(lent[1]) if isinstance(target, int) else target)
         self._call(who, ("connect", (lent[0], address, len(address))), lent, isinstance(target, int))
 
     def send(
@@ -154,15 +154,17 @@ class Actors:
         """One sendmsg, marked as coming from `who`. Returns how much was taken."""
         process = self._process(who)
         lent = self._lend(who, [sock.fileno(), *fds, *([target] if isinstance(target, int) else [])])
-        address = reachable(lent[-1]) if isinstance(target, int) else target
-        control = [_rights(lent[1 : 1 + len(fds)])] * bool(fds)
+        address = through(lent[-1]) if isinstance(target, int) else target
+        control = [rights(lent[1 : 1 + len(fds)])] * bool(fds)
         if who and who.are_attainable:
             gid = who.gid if os.geteuid() == 0 else os.getegid()
             ucred = UCRED.pack(who.pid if process else os.getpid(), who.uid, gid)
             control.append((socket.SOL_SOCKET, socket.SCM_CREDENTIALS, ucred))
         if not process:
             return sock.sendmsg([data], control, SEND, *([address] if address else []))
-        call = _queue_sendmsg(process, lent[0], data, unix_address(address) if address else b"", control)
+        call = queue_sendmsg(
+            process.remote, lent[0], data, unix_address(address) if address else b"", control
+        )
         for number in lent:
             process.remote.queue("close", number)
         process.remote.run()
@@ -172,30 +174,3 @@ class Actors:
 def _call_here(calls: list[_Call]) -> None:
     for name, arguments in calls:
         syscall(name, *arguments)
-
-
-def _rights(fds: Sequence[int]) -> tuple[int, int, bytes]:
-    return socket.SOL_SOCKET, socket.SCM_RIGHTS, struct.pack(f"{len(fds)}i", *fds)
-
-
-def _queue_sendmsg(process: Blank, number: int, data: bytes, address: bytes, control: Control) -> Call:
-    buffer = process.remote.buffer
-    packed = b"".join(
-        (struct.pack("Qii", socket.CMSG_LEN(len(body)), level, kind) + body).ljust(
-            socket.CMSG_SPACE(len(body)), b"\0"
-        )
-        for level, kind, body in control
-    )
-    iovec = buffer(struct.pack("QQ", buffer(data).address, len(data)))
-    name = buffer(address).address if address else 0
-    header = struct.pack("7Q", name, len(address), iovec.address, 1, buffer(packed).address, len(packed), 0)
-    return process.remote.queue("sendmsg", number, header, SEND, may_fail=True)
-
-
-def unix_address(name: bytes) -> bytes:
-    return struct.pack("H", socket.AF_UNIX) + name
-
-
-def reachable(fd: int) -> bytes:
-    """An address for a socket's open file, which is short, and works also once the file is deleted."""
-    return b"/proc/self/fd/%d" % fd

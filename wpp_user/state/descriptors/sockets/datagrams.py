@@ -7,12 +7,11 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
+from wpp_user.linux.messages import Control
 from wpp_user.state.descriptors.sockets.handle import PEEK, SO_PEEK_OFF, Socket, changed
 
 _CONTROL_ROOM = 4096
 _USUAL_SIZE = 1 << 16
-
-Control = list[tuple[int, int, bytes]]
 
 
 class Peeked(NamedTuple):

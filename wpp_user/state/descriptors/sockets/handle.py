@@ -3,22 +3,19 @@
 from __future__ import annotations
 
 import errno
-import fcntl
 import os
 import select
 import socket
-import struct
-import termios
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import lru_cache
 
+from wpp_user.linux.fds import readiness
 from wpp_user.state.context import Saving
 from wpp_user.state.descriptors.kind import Found
 
 SO_PEEK_OFF = 42
 PEEK = socket.MSG_PEEK | socket.MSG_DONTWAIT
-SEND = socket.MSG_DONTWAIT | socket.MSG_NOSIGNAL
 
 # Quicker to make than socket.socket, which counts with thousands of connections.
 Socket = socket.SocketType
@@ -50,24 +47,7 @@ class Borrowed:
 
 def events(sock: Socket) -> int:
     """What poll reports. Unlike SO_ERROR and most reads, it leaves a pending error in place."""
-    poll = select.poll()
-    poll.register(sock, select.POLLIN | select.POLLPRI | select.POLLRDHUP)
-    ready = poll.poll(0)
-    return ready[0][1] if ready else 0
-
-
-def _count(sock: Socket, request: int) -> int:
-    count: int = struct.unpack("i", fcntl.ioctl(sock, request, b"\0\0\0\0"))[0]
-    return count
-
-
-def unread(sock: Socket) -> int:
-    return _count(sock, termios.FIONREAD)
-
-
-def undelivered(sock: Socket) -> int:
-    """Not 0 while the kernel holds something that this socket has sent."""
-    return _count(sock, termios.TIOCOUTQ)
+    return readiness(sock.fileno(), select.POLLIN | select.POLLPRI | select.POLLRDHUP)
 
 
 @contextmanager

@@ -10,6 +10,7 @@ from contextlib import suppress
 from typing import Literal, NamedTuple
 
 from wpp_user.linux import netlink
+from wpp_user.linux.fds import undelivered
 from wpp_user.linux.netlink import (
     CLOSE,
     CLOSE_WAIT,
@@ -24,7 +25,7 @@ from wpp_user.state.context import Job, Saving
 from wpp_user.state.descriptors.kind import Found, Record, Saver
 from wpp_user.state.descriptors.sockets import options, ports, tcp_queues
 from wpp_user.state.descriptors.sockets.addresses import Address
-from wpp_user.state.descriptors.sockets.handle import Borrowed, Socket, events, protocol_name, undelivered
+from wpp_user.state.descriptors.sockets.handle import Borrowed, Socket, events, protocol_name
 from wpp_user.state.descriptors.sockets.options import Setup
 
 _FIN_QUEUED = (FIN_WAIT1, CLOSING, LAST_ACK)
@@ -160,7 +161,7 @@ class TcpSaver(Saver[Tcp]):
         if not other or other.inode or other.state not in (netlink.ESTABLISHED, netlink.SYN_RECV, CLOSE_WAIT):
             return False
         # The SYN and the FIN count as a byte each.
-        if end.info.bytes_acked + undelivered(end.sock) > 1 + (end.info.state in _SENDING_SHUT):
+        if end.info.bytes_acked + undelivered(end.sock.fileno()) > 1 + (end.info.state in _SENDING_SHUT):
             raise end.found.refuse(
                 f"a TCP connection that has sent data which the job has yet to accept on {end.peer}"
             )

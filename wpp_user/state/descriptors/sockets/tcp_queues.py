@@ -11,16 +11,10 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 
+from wpp_user.linux.fds import undelivered, unread
+from wpp_user.linux.messages import SEND
 from wpp_user.state.descriptors.sockets import options
-from wpp_user.state.descriptors.sockets.handle import (
-    PEEK,
-    SEND,
-    SO_PEEK_OFF,
-    Socket,
-    changed,
-    undelivered,
-    unread,
-)
+from wpp_user.state.descriptors.sockets.handle import PEEK, SO_PEEK_OFF, Socket, changed
 
 _SO_BUF_LOCK, _RECEIVE_LOCK = 72, 2
 _TCP_REPAIR, _TCP_REPAIR_QUEUE, _TCP_QUEUE_SEQ = 19, 20, 21
@@ -33,7 +27,7 @@ _PATIENCE = 0.5
 
 def peek(sock: Socket, most: int = options.LARGEST_BUFFER) -> bytes:
     # A peek at an empty queue would use up a pending error.
-    if not (count := unread(sock)):
+    if not (count := unread(sock.fileno())):
         return b""
     with ExitStack() as stack:
         with suppress(OSError):  # TCP has this option from Linux 6.9.
@@ -44,14 +38,14 @@ def peek(sock: Socket, most: int = options.LARGEST_BUFFER) -> bytes:
 def has_urgent_mark(sock: Socket) -> bool:
     """The count of unread bytes stops at the mark, unless urgent data is inline."""
     with changed(sock, socket.SOL_SOCKET, socket.SO_OOBINLINE, 0):
-        before_mark = unread(sock)
+        before_mark = unread(sock.fileno())
     with changed(sock, socket.SOL_SOCKET, socket.SO_OOBINLINE, 1):
-        return unread(sock) != before_mark
+        return unread(sock.fileno()) != before_mark
 
 
 def whole_stream(sender: Socket, receiver: Socket, has_fin: bool) -> bytes | None:
     """All that `receiver` has yet to read; None if some of it is out of reach."""
-    if not undelivered(sender):
+    if not undelivered(sender.fileno()):
         return peek(receiver)
     with suppress(PermissionError):
         return _read_both_queues(sender, receiver, has_fin)
@@ -60,7 +54,7 @@ def whole_stream(sender: Socket, receiver: Socket, has_fin: bool) -> bytes | Non
         changed(sender, socket.IPPROTO_TCP, socket.TCP_CORK, 0),
         changed(sender, socket.IPPROTO_TCP, socket.TCP_NODELAY, 1),
     ):
-        return peek(receiver) if pull(receiver, lambda: not undelivered(sender)) else None
+        return peek(receiver) if pull(receiver, lambda: not undelivered(sender.fileno())) else None
 
 
 @contextmanager
@@ -82,7 +76,7 @@ def _read_both_queues(sender: Socket, receiver: Socket, has_fin: bool) -> bytes:
 
     with _repairing(sender, _SEND_QUEUE) as written:
         # The first segment may be acknowledged in part, and is still given whole.
-        unacknowledged = sender.recv(undelivered(sender) + _LARGEST_SEGMENT, PEEK)
+        unacknowledged = sender.recv(undelivered(sender.fileno()) + _LARGEST_SEGMENT, PEEK)
     while True:
         before, data = received(), peek(receiver)
         if received() == before:
@@ -129,8 +123,8 @@ def pull(receiver: Socket, arrived: Callable[[], bool]) -> bool:
     with _growing(receiver):
         count, room, since = -1, 0, 0.0
         while not arrived():
-            if unread(receiver) != count:
-                count, since = unread(receiver), time.monotonic()
+            if unread(receiver.fileno()) != count:
+                count, since = unread(receiver.fileno()), time.monotonic()
             elif time.monotonic() - since > _PATIENCE:
                 return False
             else:
@@ -151,6 +145,6 @@ def refill(sender: Socket, receiver: Socket, data: bytes) -> bool:
         with suppress(BlockingIOError):
             while rest:
                 rest = rest[sender.send(rest, SEND) :]
-        return unread(receiver) == len(data)
+        return unread(receiver.fileno()) == len(data)
 
     return not data or pull(receiver, arrived)

@@ -11,20 +11,20 @@ import msgspec
 
 from wpp_user.errors import RestoreFailed
 from wpp_user.linux import netlink
+from wpp_user.linux.fds import undelivered
+from wpp_user.linux.messages import SEND
 from wpp_user.state.context import Restoring
 from wpp_user.state.descriptors.kind import Found, Record, Restorer, Saver
 from wpp_user.state.descriptors.sockets import multicast, option_names, options, ports
 from wpp_user.state.descriptors.sockets.addresses import Address, interface_index
 from wpp_user.state.descriptors.sockets.datagrams import each_datagram, peeking
 from wpp_user.state.descriptors.sockets.handle import (
-    SEND,
     Borrowed,
     Socket,
     changed,
     events,
     protocol_name,
     shut_down,
-    undelivered,
 )
 from wpp_user.state.descriptors.sockets.options import ON, Setup
 
@@ -78,7 +78,7 @@ class UdpSaver(Saver[Udp]):
             record.peer = Address.of(sock.getpeername())
         record.shutdown = bool(ready & select.POLLRDHUP) + bool(ready & select.POLLHUP) * netlink.SEND_SHUT
         if sock.type == socket.SOCK_DGRAM and sock.proto in _UDP:
-            if undelivered(sock) and _is_composing(sock):
+            if undelivered(sock.fileno()) and _is_composing(sock):
                 raise found.refuse("a corked UDP socket with half a datagram")
             _diagnose(found, sock, record)
             # A read would use up the error, and to lose datagrams is UDP's right.

@@ -11,11 +11,12 @@ from typing import Literal
 import msgspec
 
 from wpp_user.linux import netlink
+from wpp_user.linux.fds import undelivered
 from wpp_user.state.context import Job, Saving
 from wpp_user.state.descriptors.kind import Found, Record, Saver
 from wpp_user.state.descriptors.sockets import options, unix_queues
 from wpp_user.state.descriptors.sockets.credentials import Credentials, Witness
-from wpp_user.state.descriptors.sockets.handle import Borrowed, Socket, events, protocol_name, undelivered
+from wpp_user.state.descriptors.sockets.handle import Borrowed, Socket, events, protocol_name
 from wpp_user.state.descriptors.sockets.options import Setup
 from wpp_user.state.descriptors.sockets.unix_names import Locator, Name
 from wpp_user.state.descriptors.sockets.unix_queues import Message
@@ -134,7 +135,7 @@ class UnixSaver(Saver[Unix]):
         if inode not in self._captured:
             return None
         found, sock, _, record = self._captured[inode]
-        if undelivered(sock):
+        if undelivered(sock.fileno()):
             raise found.refuse(
                 f"a connection that has sent data which the job has yet to accept on {listener.name}"
             )

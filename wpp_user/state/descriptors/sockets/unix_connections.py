@@ -7,8 +7,8 @@ import socket
 from functools import partial
 
 from wpp_user.linux import netlink
+from wpp_user.linux.messages import SEND
 from wpp_user.state.descriptors.sockets.credentials import UCRED, Credentials
-from wpp_user.state.descriptors.sockets.handle import SEND
 from wpp_user.state.descriptors.sockets.unix import StandIns, Unix
 from wpp_user.state.descriptors.sockets.unix_names import Name
 from wpp_user.state.descriptors.sockets.unix_parts import Sockets

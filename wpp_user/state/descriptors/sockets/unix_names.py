@@ -15,10 +15,11 @@ import msgspec
 
 from wpp_user.errors import RestoreFailed
 from wpp_user.linux import procfs
+from wpp_user.linux.fds import closing, opened, through
+from wpp_user.linux.messages import unix_address
 from wpp_user.linux.syscalls import syscall
 from wpp_user.state.context import Job, Restoring
 from wpp_user.state.descriptors.kind import Found
-from wpp_user.state.descriptors.sockets.credentials import reachable, unix_address
 from wpp_user.state.descriptors.sockets.handle import Socket
 from wpp_user.state.descriptors.sockets.holders import name_holder
 from wpp_user.text import shown
@@ -86,11 +87,8 @@ class Locator:
             return
         self.note(address, inode, None)
         with suppress(OSError):
-            fd = fcntl.ioctl(sock, _SIOCUNIXFILE)
-            try:
-                path = os.readlink(reachable(fd))
-            finally:
-                os.close(fd)
+            with closing(fcntl.ioctl(sock, _SIOCUNIXFILE)) as fd:
+                path = os.readlink(through(fd))
             yield path
             return
         for top in dict.fromkeys([*map(os.path.dirname, paths), *bases * relative]):
@@ -135,15 +133,14 @@ def _file_obstacle(address: bytes, path: bytes) -> str | None:
         return f"you may not write to {shown(directory)}. Change that"
     if not os.path.lexists(path):
         return None
-    with ExitStack() as stack:
-        fd = os.open(path, os.O_PATH | os.O_NOFOLLOW)
-        stack.callback(os.close, fd)
+    with (
+        opened(path, os.O_PATH | os.O_NOFOLLOW) as fd,
+        socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as probe,
+    ):
         if not stat.S_ISSOCK(os.fstat(fd).st_mode):
             return "another kind of file is there. Move it away"
         # Whatever is bound there does not notice a datagram socket that connects.
-        error = stack.enter_context(socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM)).connect_ex(
-            reachable(fd)
-        )
+        error = probe.connect_ex(through(fd))
         if error == errno.EACCES and os.fstat(fd).st_uid != os.geteuid():
             return "another user's socket is there. Remove it"
     if error in (errno.ECONNREFUSED, errno.EACCES):
@@ -175,8 +172,8 @@ def bind(restoring: Restoring, sock: Socket, name: Name) -> bytes | int:
                 raise OSError(errno.EEXIST, os.strerror(errno.EEXIST))
             if file:
                 with suppress(PermissionError):
-                    os.chown(reachable(fd), file.uid, file.gid)
-                os.chmod(reachable(fd), file.mode)
+                    os.chown(through(fd), file.uid, file.gid)
+                os.chmod(through(fd), file.mode)
                 os.rename(path, file.path)
     except OSError as error:
         raise RestoreFailed(f"cannot bind a Unix socket to {name} again: {error.strerror}.") from None

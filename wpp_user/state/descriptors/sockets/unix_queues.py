@@ -13,12 +13,13 @@ from typing import Any
 import msgspec
 
 from wpp_native.process import ffi
+from wpp_user.linux.fds import unread
 from wpp_user.state.context import Job, Saving
 from wpp_user.state.descriptors.kind import Found
 from wpp_user.state.descriptors.lookup import Table
 from wpp_user.state.descriptors.sockets.credentials import UCRED, Credentials, Witness
 from wpp_user.state.descriptors.sockets.datagrams import Peeked, each_datagram, peeking
-from wpp_user.state.descriptors.sockets.handle import PEEK, SO_PEEK_OFF, Socket, changed, unread
+from wpp_user.state.descriptors.sockets.handle import PEEK, SO_PEEK_OFF, Socket, changed
 
 _SCM_PIDFD = 4
 _SPARE = 1 << 16
@@ -51,10 +52,10 @@ def capture(saving: Saving, found: Found, sock: Socket, ready: int) -> list[Mess
     stream = sock.type == socket.SOCK_STREAM
     if ready & select.POLLPRI:
         raise found.refuse("a Unix socket with out-of-band data")
-    if not ready & select.POLLIN or (stream and not unread(sock)):
+    if not ready & select.POLLIN or (stream and not unread(sock.fileno())):
         return []
     if ready & select.POLLERR and not stream:  # Here a peek would use up the error.
-        if unread(sock):
+        if unread(sock.fileno()):
             raise found.refuse("a Unix socket with unread messages behind a pending error")
         return []
     with ExitStack() as undo:
@@ -94,7 +95,7 @@ def _message(saving: Saving, found: Found, peeked: Peeked, type: int) -> Message
 
 
 def _parts_of_stream(found: Found, sock: Socket, peek: Callable[[int, int], Peeked | None]) -> list[Peeked]:
-    parts, offset, total = [], 0, unread(sock)
+    parts, offset, total = [], 0, unread(sock.fileno())
     while offset < total:
         # A peek that fills its buffer would still bring the descriptors of later writes.
         if not (part := peek(offset, total - offset + _SPARE)) or not part.data:
