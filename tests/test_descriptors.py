@@ -4,8 +4,10 @@ import ctypes
 import errno
 import fcntl
 import os
+import re
 import struct
-from subprocess import PIPE
+from contextlib import suppress
+from subprocess import PIPE, TimeoutExpired
 
 import pytest
 
@@ -170,3 +172,20 @@ def test_probing_an_eventfd_leaves_its_count(count, semaphore):
         assert counts_down(file.fileno(), count) == semaphore
         with open(f"/proc/self/fdinfo/{file.fileno()}") as info:
             assert f"eventfd-count: {count:16x}\n" in info.read()
+
+
+def test_no_inotify_event_from_outside_is_lost_to_a_snapshot(job):
+    before = "os.mkdir('seen'); c = ctypes.CDLL(None)\n"
+    before += "fd = c.inotify_init(); c.inotify_add_watch(fd, b'seen', 0x100); os.mkdir('seen/n0')"
+    job.run(python(before, "print(os.read(fd, 1 << 20).hex())"))
+    job.wait_for_output("started")
+    snapshot, names = job.spawn("wpp-trigger", "snapshot"), [b"n0"]
+    while snapshot.poll() is None:
+        names.append(b"n%d" % len(names))
+        (job.dir / "seen" / names[-1].decode()).touch()
+        with suppress(TimeoutExpired):
+            snapshot.wait(0.02)
+    events = bytes.fromhex(finish(job))
+    # Where the save could not keep up, it has to say so.
+    overflowed = events.startswith(struct.pack("iI", -1, 0x4000))
+    assert snapshot.returncode == 0 and (overflowed or re.findall(rb"n\d+", events) == names)

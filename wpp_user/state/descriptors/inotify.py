@@ -2,26 +2,21 @@
 
 from __future__ import annotations
 
-import fcntl
 import os
 from collections.abc import Iterable
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 
 import msgspec
 
 from wpp_user.errors import RestoreFailed
-from wpp_user.linux import procfs, syscalls
-from wpp_user.linux.fds import DELETED, through, unread
+from wpp_user.linux import inotify, procfs
+from wpp_user.linux.fds import DELETED, closing, taken_from, through, unread
 from wpp_user.state.context import Job, Restoring, Saving
+from wpp_user.state.descriptors import inotify_events
 from wpp_user.state.descriptors.kind import Found, Holder, Kind, Record, Restorer, Saver
 from wpp_user.state.descriptors.lookup import Opener, Table
 from wpp_user.state.descriptors.watched_files import Inode, WatchedFiles, is_at, watches
 from wpp_user.text import shown
-
-_SET_NEXT_NUMBER = 0x40044900
-_DELETE_SELF, _DONT_FOLLOW, _EVENTS = 0x400, 0x2000000, 0xFFF
-# Reading is the only way to see an event, and nothing can put it back.
-_UNREAD = "an inotify instance with events that the program has not read yet"
 
 
 class FileWatch(msgspec.Struct, omit_defaults=True):
@@ -33,6 +28,7 @@ class FileWatch(msgspec.Struct, omit_defaults=True):
 
 class Inotify(Record, tag="inotify"):
     watches: list[FileWatch]
+    events: list[inotify.Event] = msgspec.field(default_factory=list)  # Unread.
 
     def describe(self) -> str:
         return f"inotify with {len(self.watches)} watches"
@@ -56,15 +52,12 @@ class InotifySaver(Saver[Inotify]):
             unknown = inodes - files.paths.keys()
             lost = files.work_ahead(unknown - _deleted(one, unknown), one.process)
             yield from (one.complaint(_lost(inode)) for inode in lost)
-            with suppress(OSError), ExitStack() as scope:
-                scope.callback(os.close, pidfd := syscalls.pidfd_open(one.process.pid))
-                scope.callback(os.close, fd := syscalls.pidfd_getfd(pidfd, one.number))
-                if unread(fd):
-                    yield one.complaint(_UNREAD)
+            if obstacle := inotify_events.obstacle(one):
+                with suppress(OSError), closing(taken_from(one.process.pid, one.number)) as fd:
+                    if unread(fd):
+                        yield one.complaint(obstacle)
 
     def capture(self, found: Found) -> Inotify:
-        if unread(found.fd):
-            raise found.refuse(_UNREAD)
         return self._records.setdefault(found, Inotify([]))
 
     def finish(self) -> None:
@@ -84,6 +77,23 @@ class InotifySaver(Saver[Inotify]):
                 if inode not in paths and inode not in held:
                     raise found.refuse(_lost(inode))
                 record.watches.append(FileWatch(number, mask, paths.get(inode, b""), held.get(inode)))
+            if unread(found.fd):
+                self._add_events(found, record)
+
+    def _add_events(self, found: Found, record: Inotify) -> None:
+        if obstacle := inotify_events.obstacle(found):
+            raise found.refuse(obstacle)
+        every = self.saving.part(Table).found
+        watched = {
+            watch.number: (
+                watch.mask,
+                watch.path if watch.held is None else every[watch.held].proc_path.encode(),
+            )
+            for watch in record.watches
+        }
+        record.events = inotify_events.Loan(self.saving, found, watched).events
+        ended = inotify_events.ended(record.events)
+        record.watches = [watch for watch in record.watches if watch.number not in ended]
 
 
 def _deleted(found: Found, inodes: set[Inode]) -> set[Inode]:
@@ -110,7 +120,7 @@ class InotifyRestorer(Restorer[Inotify]):
 
     def recreate(self, id: int) -> int:
         try:
-            return syscalls.syscall("inotify_init1", os.O_CLOEXEC)
+            return inotify.create()
         except OSError as error:
             raise RestoreFailed(
                 f"cannot make an inotify instance: {error.strerror}; see fs.inotify.max_user_instances"
@@ -125,8 +135,14 @@ class InotifyRestorer(Restorer[Inotify]):
         }
 
         def add_all() -> None:
+            if events := self.records[id].events:
+                with inotify_events.workshop(self.restoring.job) as directory:
+                    refill = inotify.Refill(fd, directory)
+                    refill.add(events)
+                    refill.finish()
             for watch in saved:
                 _add(fd, watch, held.get(watch.number))
+            inotify.set_next_number(fd, 1 + max([0, *(e.number for e in events), *(w.number for w in saved)]))
             paths = {watch.number: watch.path for watch in saved if watch.path}
             now = watches(procfs.Fields(procfs.read("self", f"fdinfo/{fd}")))
             known = self.restoring.job.part(WatchedFiles).paths
@@ -139,21 +155,21 @@ class InotifyRestorer(Restorer[Inotify]):
 
 def _add(fd: int, watch: FileWatch, held: int | None) -> None:
     def add(path: bytes, mask: int) -> int:
-        fcntl.ioctl(fd, _SET_NEXT_NUMBER, watch.number)
-        return syscalls.syscall("inotify_add_watch", fd, path + b"\0", mask)
+        return inotify.add_watch(fd, path, mask, watch.number)
 
     try:
         if held is not None:
             number = add(through(held), watch.mask)
         elif os.path.lexists(watch.path):
-            number = add(watch.path, watch.mask | _DONT_FOLLOW)
+            number = add(watch.path, watch.mask | inotify.DONT_FOLLOW)
         else:
             import tempfile
 
             # The program learns that the file is gone, as if it had been running.
             with tempfile.NamedTemporaryFile() as stand_in:
                 number = add(
-                    os.fsencode(stand_in.name), watch.mask & (_DELETE_SELF | ~_EVENTS) | _DONT_FOLLOW
+                    os.fsencode(stand_in.name),
+                    watch.mask & (inotify.DELETE_SELF | ~inotify.EVENTS) | inotify.DONT_FOLLOW,
                 )
     except OSError as error:
         raise RestoreFailed(
