@@ -1,10 +1,12 @@
 """Shared memory that has a name or an ID, which a reboot takes away."""
 
+import ctypes
 import random
 import re
 import shutil
 import subprocess
 import tempfile
+from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
@@ -76,3 +78,44 @@ def test_a_mapping_that_blocks_saves_is_told_early(any_job):
     any_job.run([any_job.install("files/aio_ring.c")])
     any_job.wait_for_output(r"aio_ring \(PID \d+\) has mapped an asynchronous I/O ring", "stderr")
     any_job.finish()
+
+
+@contextmanager
+def rebooted():
+    """What is started meanwhile finds no System V object."""
+    libc, new_ipc_namespace = ctypes.CDLL(None), 0x08000000
+    with open("/proc/thread-self/ns/ipc") as usual:
+        assert libc.unshare(new_ipc_namespace) == 0
+        try:
+            yield
+        finally:
+            assert libc.setns(usual.fileno(), 0) == 0
+
+
+@pytest.mark.root
+@pytest.mark.parametrize("name", ["sysv_queue", "sysv_semaphore", "driven/sysv_unnoticed"])
+def test_system_v_objects_survive_a_reboot(any_job, name):
+    job = any_job
+    program = job.install(f"files/{name}.c")
+    with rebooted():
+        job.run([program])
+    job.wait_until_ready()
+    for _ in range(2):
+        job.persist()
+        with rebooted():
+            job.restore()
+    job.finish()
+
+
+@pytest.mark.root
+@pytest.mark.parametrize("name", ["sysv_queue", "sysv_semaphore"])
+def test_system_v_objects_that_are_ahead_are_set_aside(job, name):
+    ahead = "msgsnd(0, pack('qa', 9, 'x'), 0)" if name == "sysv_queue" else "semop(0, pack('s3', 2, 5, 0))"
+    with rebooted():
+        job.run([job.install(f"files/{name}.c")])
+        job.wait_until_ready()
+        job.persist()
+        subprocess.run(["perl", "-e", f"{ahead} or die"], check=True)
+        job.restore()
+    job.finish()
+    assert len(set_aside(job)) == 1

@@ -16,6 +16,7 @@ from wpp_user.state.descriptors.kinds import KINDS
 from wpp_user.state.descriptors.lookup import Opener
 from wpp_user.state.descriptors.table import Descriptor, Descriptors
 from wpp_user.state.descriptors.terminal import Terminal
+from wpp_user.state.files import FileRestore
 
 # For the carrier, and for what kinds and the supervisor hold meanwhile.
 _SPARE_NUMBERS = 8
@@ -74,6 +75,7 @@ class Placement:
         for process in processes.values():
             process.remote.queue("close", process.receiver)
         self._run()
+        FileRestore.of(self._restoring).fill_ipc_objects()
         if self._record.terminal:
             self._restoring.job.part(Terminal).restore(self._restoring, self._record.terminal)
 

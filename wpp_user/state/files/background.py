@@ -15,7 +15,6 @@ from wpp_user.linux.arch import PAGE
 from wpp_user.linux.fds import closing, identity, through
 from wpp_user.state.context import Job, Process, Survey
 from wpp_user.state.descriptors.kind import Found
-from wpp_user.state.files import sysv
 from wpp_user.state.files.census import Census, InodeKey, Seen
 from wpp_user.state.files.contents import LARGEST_DIGEST, MIB, Allowance, Library, is_summed
 from wpp_user.state.files.extents import whole_pages
@@ -56,7 +55,7 @@ class Watch:
     def look(self, processes: list[Process]) -> None:
         began = time.thread_time()
         census, library = Census(self._job), self._job.part(Library)
-        self.blockers = dict.fromkeys(self._job.part(sysv.Tables).blockers(processes))
+        self.blockers = {}
         parsed, self._mappings = self._mappings, {}
         for process in processes:
             with suppress(OSError):

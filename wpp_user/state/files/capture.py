@@ -15,11 +15,13 @@ from wpp_user.linux import procfs
 from wpp_user.linux.syscalls import syscall
 from wpp_user.state.context import Frozen, Saving
 from wpp_user.state.descriptors.kind import Found
-from wpp_user.state.files import filesystems, record, sysv, through_memory
+from wpp_user.state.files import filesystems, record, through_memory
 from wpp_user.state.files.census import Census, Seen
 from wpp_user.state.files.contents import Allowance, Library, is_only_copy, is_summed
 from wpp_user.state.files.inodes import birth, open_to_read
 from wpp_user.state.files.record import Contents, File, Files, file_id
+from wpp_user.state.files.sysv import objects
+from wpp_user.state.files.sysv.segments import Segments
 from wpp_user.text import shown
 
 _CLOCK_REALTIME_COARSE = 5
@@ -57,7 +59,7 @@ class FileCapture:
         return file_id(seen.index), found.link != seen.link
 
     def finish(self) -> Files:
-        census, segments = self._census, sysv.Segments(self._saving)
+        census, segments = self._census, Segments(self._saving)
         for seen in census.seen:
             census.conclude(seen)
         files = []
@@ -75,7 +77,7 @@ class FileCapture:
         self._saving.spaces.update(file.contents.space for file in files if file.contents.space)
         census.let_go()
         self._wait_for_next_tick()
-        return Files(files)
+        return Files(files, list(objects.capture(self._saving)))
 
     def _record(self, seen: Seen) -> File:
         found = seen.stat

@@ -23,6 +23,7 @@ OPENS = READS | APPENDS | WRITES | UPDATES
 
 # "kernel" is a file that the kernel makes up, as under /proc. "anonymous" is shared anonymous memory.
 FileKind = Literal["named", "deleted", "kernel", "memfd", "anonymous", "sysv"]
+IpcTable = Literal["shm", "sem", "msg"]
 Extents = list[tuple[int, int]]
 
 
@@ -43,6 +44,29 @@ class Segment(msgspec.Struct, omit_defaults=True):
     removed: bool = False
     # The inner PID, start, end and offset of each mapping.
     pieces: list[tuple[int, int, int, int]] = []
+
+
+class IpcObject(msgspec.Struct, omit_defaults=True):
+    """A System V semaphore set or message queue. A restore describes segments this way too."""
+
+    table: IpcTable
+    id: int
+    key: int
+    mode: int
+    uid: int
+    gid: int
+    size: int = 0  # Semaphores, or a segment's bytes.
+    unused: bool = False  # It may be another program's, so it is left alone if it still exists.
+    values: list[int] = []
+    last_users: list[int] = []  # For each semaphore, as the job sees them.
+    operated: bool = False  # Programs take sem_otime to mean that the set is ready.
+    undo: list[tuple[int, int, int]] = []  # Inner PID, semaphore, and what that process's exit adds.
+    capacity: int = 0
+    messages: list[bytes] = []  # As struct msgbuf.
+
+    def __str__(self) -> str:
+        what = {"shm": "shared memory", "sem": "semaphore set", "msg": "message queue"}[self.table]
+        return f"System V {what} {self.id}"
 
 
 class File(msgspec.Struct, omit_defaults=True):
@@ -93,6 +117,7 @@ def split_id(id: int) -> tuple[int, bool]:
 
 class Files(msgspec.Struct, omit_defaults=True):
     files: list[File] = []
+    ipc: list[IpcObject] = []
 
     def file(self, id: int) -> File:
         return self.files[split_id(id)[0]]

@@ -21,7 +21,9 @@ from wpp_user.state.files.inodes import birth, version
 from wpp_user.state.files.paths import Place, few_capabilities, look_up, take_from_init
 from wpp_user.state.files.record import File, Files, split_id
 from wpp_user.state.files.rewind import Rewinds
-from wpp_user.state.files.sysv_restore import SegmentRestore
+from wpp_user.state.files.sysv import objects
+from wpp_user.state.files.sysv.ids import Ids
+from wpp_user.state.files.sysv.segments_restore import SegmentRestore, described
 from wpp_user.state.files.verdicts import Action, Verdict, judge, judge_missing, judge_unusable
 
 # What open() takes and the description keeps. The rest would create or truncate, or is set later.
@@ -49,7 +51,9 @@ class FileRestore:
     def __init__(self, restoring: Restoring, record: Files) -> None:
         self.record = record
         self._restoring = restoring
-        self._segments = SegmentRestore(restoring, record.files)
+        self._segments = SegmentRestore(restoring)
+        self._segment_files = [file for file in record.files if file.kind == "sysv"]
+        self._ids = Ids(restoring, [*map(described, self._segment_files), *record.ipc])
         self._verdicts: dict[int, tuple[object, Verdict]] = {}
         self._rewinds = Rewinds(restoring.job)
         self._handles: dict[int, int] = {}
@@ -73,7 +77,7 @@ class FileRestore:
                     os.close(place.handle)
                 if verdict.action is Action.REFUSE:
                     yield verdict.message
-        yield from self._segments.obstacles()
+        yield from self._ids.obstacles()
 
     def _judge(self, index: int, file: File) -> tuple[Place | None, Verdict]:
         try:
@@ -106,7 +110,9 @@ class FileRestore:
         restoring = self._restoring
         # A working directory on a mount of another namespace would have no path.
         self._root = b"/proc/%d/root" % restoring.init.pid
-        self._segments.prepare()
+        self._ids.prepare()
+        for file in self._segment_files:
+            self._segments.prepare(file, self._ids.survivor(described(file)))
         restoring.last_steps += [self._finish, self._rewinds]
         # Directories first, so that a missing one is not made in passing for a file in it.
         order = sorted(enumerate(self.record.files), key=lambda item: (item[1].kind != "named", item[1].path))
@@ -114,6 +120,11 @@ class FileRestore:
             if file.kind != "sysv" and not _is_about_job(file):
                 with _naming(file):
                     self._handles[index] = self._provide(index, file)
+
+    def fill_ipc_objects(self) -> None:
+        """Once the job's processes exist: some of a semaphore's state is theirs."""
+        for saved in self.record.ipc:
+            objects.restore(self._restoring, saved, self._ids.survivor(saved))
 
     def _provide(self, index: int, file: File) -> int:
         restoring, maker = self._restoring, remake.Maker(self._restoring, self._root)

@@ -1,0 +1,1 @@
+"""System V IPC: shared memory, semaphore sets and message queues."""
