@@ -189,3 +189,12 @@ def test_no_inotify_event_from_outside_is_lost_to_a_snapshot(job):
     # Where the save could not keep up, it has to say so.
     overflowed = events.startswith(struct.pack("iI", -1, 0x4000))
     assert snapshot.returncode == 0 and (overflowed or re.findall(rb"n\d+", events) == names)
+
+
+def test_a_watched_description_that_only_the_outside_keeps_is_named_as_dropped(job):
+    with open(os.eventfd(0), "rb") as kept:
+        before = f"epoll = select.epoll(); epoll.register({kept.fileno()}); os.close({kept.fileno()})"
+        run_and_persist(job, before, "print(epoll.poll(0))", pass_fds=[kept.fileno()])
+    job.restore()
+    assert finish(job) == "[]\n"
+    assert "no longer watches 1 descriptor" in job.stderr

@@ -56,8 +56,10 @@ def undelivered(fd: int) -> int:
     return _count(fd, termios.TIOCOUTQ)
 
 
-def readiness(fd: int, wanted: int = select.POLLIN | select.POLLPRI | select.POLLOUT) -> int:
-    """What poll() says now."""
+def readiness(
+    fd: int, wanted: int = select.POLLIN | select.POLLPRI | select.POLLOUT, seconds: float = 0
+) -> int:
+    """What poll() says."""
     poll = select.poll()
     poll.register(fd, wanted)
-    return next((events for _, events in poll.poll(0)), 0)
+    return next((events for _, events in poll.poll(seconds * 1000)), 0)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 ESTABLISHED, SYN_SENT, SYN_RECV, FIN_WAIT1, FIN_WAIT2, TIME_WAIT = range(1, 7)
 CLOSE, CLOSE_WAIT, LAST_ACK, LISTEN, CLOSING = range(7, 12)
 RECEIVE_SHUT, SEND_SHUT = 1, 2
+LISTENERS = 1 << LISTEN
 
 _SOCK_DIAG = 4
 _ERROR, _DONE, _BY_FAMILY, _DESTROY = 2, 3, 20, 21
@@ -22,6 +23,7 @@ _HEADER = struct.Struct("IHH8x")
 _UNIX_FILE, _UNIX_PEER, _UNIX_PENDING, _UNIX_QUEUES, _UNIX_SHUTDOWN = 1, 2, 3, 4, 6
 _UNIX_SHOWN = sum(1 << part for part in (_UNIX_FILE, _UNIX_PEER, _UNIX_PENDING, _UNIX_QUEUES))
 _INET_SHUTDOWN = 8
+_PACKET_GROUPS, _PACKET_RINGS, _PACKET_FANOUT, _PACKET_SHOWN = 1, {2, 3}, 4, 14
 
 Endpoint = tuple[str, int]
 
@@ -59,13 +61,13 @@ class UnixSocket(NamedTuple):
     peer: int  # Its inode; 0 if there is none, if it is closed, or if it is not yet accepted.
     file: int  # The low 32 bits of the inode that it is bound to.
     pending: list[int]  # For each connection that a listener has not accepted, as `peer`.
-    backlog: int
+    backlog: int  # Of any other than a listener, the memory taken by what it has sent.
     shutdown: int
 
 
-def unix_sockets(inode: int = 0) -> list[UnixSocket]:
+def unix_sockets(inode: int = 0, states: int = _EVERY_STATE) -> list[UnixSocket]:
     """The one with that inode, or all of this network namespace."""
-    request = struct.pack("B3xIII", socket.AF_UNIX, _EVERY_STATE, inode, _UNIX_SHOWN) + _ANY_COOKIE
+    request = struct.pack("B3xIII", socket.AF_UNIX, states, inode, _UNIX_SHOWN) + _ANY_COOKIE
     return [_unix_socket(body) for body in _ask(request, 0 if inode else _DUMP)]
 
 
@@ -92,10 +94,11 @@ class InetSocket(NamedTuple):
     inode: int  # 0 if no process has it: it is closed, or not yet accepted.
     shutdown: int
     identity: bytes
+    unread: int  # A FIN counts as a byte. For a listener, the connections that wait.
 
 
-def _inet_request(family: int, protocol: int, identity: bytes) -> bytes:
-    return struct.pack("BB2xI", family, protocol, _EVERY_STATE) + identity
+def _inet_request(family: int, protocol: int, identity: bytes, states: int = _EVERY_STATE) -> bytes:
+    return struct.pack("BB2xI", family, protocol, states) + identity
 
 
 def _inet_socket(body: bytes) -> InetSocket:
@@ -109,12 +112,13 @@ def _inet_socket(body: bytes) -> InetSocket:
         struct.unpack_from("I", body, 68)[0],
         _attributes(body, 72).get(_INET_SHUTDOWN, b"\0")[0],
         body[4:52],
+        struct.unpack_from("I", body, 56)[0],
     )
 
 
-def inet_sockets(family: int, protocol: int, port: int) -> list[InetSocket]:
-    """Those with this local port. The kernel walks its whole table."""
-    request = _inet_request(family, protocol, struct.pack("!H38x", port) + _ANY_COOKIE)
+def inet_sockets(family: int, protocol: int, port: int, states: int = _EVERY_STATE) -> list[InetSocket]:
+    """Those with this local port, or with any for 0. Unless only listeners are asked for, it is slow."""
+    request = _inet_request(family, protocol, struct.pack("!H38x", port) + _ANY_COOKIE, states)
     return [_inet_socket(body) for body in _ask(request, _DUMP)]
 
 
@@ -133,3 +137,23 @@ def tcp_socket(local: Endpoint, peer: Endpoint) -> InetSocket | None:
 def destroy_tcp_socket(found: InetSocket) -> None:
     """Needs CAP_NET_ADMIN."""
     list(_ask(_inet_request(found.family, socket.IPPROTO_TCP, found.identity), _ACK, _DESTROY))
+
+
+class PacketSocket(NamedTuple):
+    memberships: list[tuple[int, int, int, bytes]]  # Interface, how often, type and address.
+    has_ring: bool
+    fanout: int | None  # As for PACKET_FANOUT.
+
+
+def packet_socket(inode: int) -> PacketSocket | None:
+    request = struct.pack("B3xII", socket.AF_PACKET, 0, _PACKET_SHOWN) + _ANY_COOKIE
+    for body in _ask(request, _DUMP):
+        if struct.unpack_from("4xI", body)[0] == inode:
+            parts = _attributes(body, 16)
+            groups = struct.iter_unpack("IIHH32s", parts.get(_PACKET_GROUPS, b""))
+            return PacketSocket(
+                [(index, count, type, address[:size]) for index, count, type, size, address in groups],
+                bool(_PACKET_RINGS & parts.keys()),
+                struct.unpack("I", parts[_PACKET_FANOUT])[0] if _PACKET_FANOUT in parts else None,
+            )
+    return None

@@ -124,9 +124,7 @@ def _settle(master: int, slave: int, modes: tty.Modes, queues: Queues) -> bytes:
 
 
 def _await_input(fd: int) -> None:
-    poll = select.poll()
-    poll.register(fd, select.POLLIN)
-    if not poll.poll(_PATIENCE * 1000):
+    if not readiness(fd, select.POLLIN, _PATIENCE):
         raise OSError(errno.ETIMEDOUT, "a pty does not take its input back")
 
 

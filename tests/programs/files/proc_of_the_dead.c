@@ -1,5 +1,4 @@
-/* A file about a process that is gone cannot be opened again. */
-// refused: /status
+/* A file about a process that is gone still says so. */
 #include <signal.h>
 
 #include "files.h"
@@ -12,8 +11,8 @@ int main(void)
         return pause();
     sprintf(path, "/proc/%d/status", child);
     int fd = open(path, O_RDONLY);
-    CHECK(fd >= 0 && !kill(child, SIGKILL) && !succeeded(child));
+    CHECK(fd >= 0 && read(fd, path, sizeof path) > 0 && !kill(child, SIGKILL) && !succeeded(child));
     checkpoint();
-    CHECK(read(fd, path, 1) < 0 && errno == ESRCH);
+    CHECK(pread(fd, path, 1, 0) < 0 && errno == ESRCH && kill(child, 0) && errno == ESRCH);
     return passed();
 }

@@ -43,6 +43,7 @@ def capture(saving: Saving) -> Descriptors:
                     locks.capture(saving, found),
                 )
     ptys.check_controlling_terminals(saving)
+    locks.check_mappings(saving)
     for saver in savers.values():
         saver.finish()
     tables = {

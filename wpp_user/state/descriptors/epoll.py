@@ -20,6 +20,7 @@ from wpp_user.state.descriptors.kind import Found, Holder, Kind, Record, Restore
 from wpp_user.state.descriptors.lookup import Opener, Table
 from wpp_user.state.descriptors.pipes import is_nameless
 from wpp_user.state.streams import NAMES
+from wpp_user.text import counted
 
 _SET_BUSY_POLL, _GET_BUSY_POLL = 0x40088A01, 0x80088A02
 _NO_BUSY_POLL = bytes(8)
@@ -43,6 +44,7 @@ class Epoll(Record, tag="epoll"):
     watches: list[Watch]
     streams: list[int]  # The standard streams among the targets.
     busy_poll: bytes = _NO_BUSY_POLL
+    dropped: int = 0  # Entries whose target the job had closed, and something else kept open.
 
     def describe(self) -> str:
         return f"epoll set of {len(self.watches)}"
@@ -76,6 +78,7 @@ class EpollSaver(Saver[Epoll]):
                 )
                 if target.stream is not None:
                     record.streams.append(target.stream)
+            record.dropped = len(listed) - len(record.watches)
 
 
 def _only_job_changes(target: Found) -> bool:
@@ -115,6 +118,11 @@ class EpollRestorer(Restorer[Epoll]):
     def finish(self, id: int, holders: list[Holder]) -> None:
         numbers = {holder.process.inner: holder.number for holder in holders}
         watches = self.records[id].watches
+        if dropped := self.records[id].dropped:
+            self.restoring.job.warn(
+                f"an epoll set no longer watches {counted(dropped, 'descriptor')} that the job had closed, "
+                "and that another program or a mapping had kept open."
+            )
         # Entries that have told their news are added first, and tell it to nobody.
         told = [watch for watch in watches if watch.has_fired or watch.edge_taken]
         if told:

@@ -59,7 +59,7 @@ class Targets:
         unclear = []
         for entry in listed:
             alike = self._by_inode.get(entry.inode, [])
-            if len(alike) == 1 and alike[0].stat.st_dev == entry.device and alike[0].stream is None:
+            if len(alike) == 1 and alike[0].stat.st_dev == entry.device and _has_own_inode(alike[0]):
                 targets[entry] = alike[0]
             elif alike:
                 unclear.append(entry)
@@ -99,6 +99,11 @@ class Targets:
             f"an epoll set that watches what was once descriptor {entry.number}, and kcmp, which could tell"
             " what that was, is not allowed here"
         )
+
+
+def _has_own_inode(found: Found) -> bool:
+    """Eventfds, epoll sets and their like share one, also with those that only the outside has open."""
+    return found.stream is None and not found.link.startswith(b"anon_inode:")
 
 
 def _compare(epoll: Found, entry: Entry, found: Found) -> bool:

@@ -62,12 +62,10 @@ class FileRestorer(Restorer[OpenFile]):
                         )
 
     def recreate(self, id: int) -> int:
-        record = self.records[id]
-        fd = FileRestore.of(self.restoring).new_description(
-            record.file, record.flags, record.link if record.alias else b""
-        )
+        record, files = self.records[id], FileRestore.of(self.restoring)
+        fd = files.new_description(record.file, record.flags, record.link if record.alias else b"")
         try:
-            if record.offset:
+            if record.offset and not files.record.file(record.file).departed:
                 os.lseek(fd, record.offset, os.SEEK_SET)
         except OSError as error:
             os.close(fd)

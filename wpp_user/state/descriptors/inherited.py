@@ -5,7 +5,7 @@ from __future__ import annotations
 import fcntl
 import os
 import stat
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from functools import partial
 
 from wpp_user.linux.fds import identity, opened, through
@@ -25,10 +25,11 @@ class Stream(Record, tag="stream"):
 
 def _flush(copy: int, path: bytes) -> None:
     """On a description of its own, which leaves a write error for the job to see."""
-    with ExitStack() as scope:
-        with suppress(PermissionError):
-            copy = scope.enter_context(opened(through(copy), os.O_RDONLY))
-        flush_file(copy, path, False)
+    try:
+        with opened(through(copy), os.O_RDONLY) as fd:
+            flush_file(fd, path, False)
+    except PermissionError:
+        os.sync()
 
 
 class StreamSaver(Saver[Stream]):

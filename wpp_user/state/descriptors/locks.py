@@ -12,12 +12,12 @@ from typing import Literal
 import msgspec
 
 from wpp_user.linux import procfs
-from wpp_user.linux.fds import through
+from wpp_user.linux.fds import opened, through
 from wpp_user.state.context import Restoring, Saving
 from wpp_user.state.descriptors.file import OpenFile
 from wpp_user.state.descriptors.kind import Found, Holder, Record
 from wpp_user.state.descriptors.owners import GET_OWNER, SET_OWNER
-from wpp_user.state.files import FileRestore
+from wpp_user.state.files import FileCapture, FileRestore
 from wpp_user.text import shown
 
 LockKind = Literal["flock", "posix", "ofd", "lease"]
@@ -66,8 +66,6 @@ def capture(saving: Saving, found: Found) -> list[Lock]:
             lock = _parse(line.split()[2:])
             if lock is None:
                 raise found.refuse(f"{shown(found.link)}, with a lock of the kind {shown(line.split()[2])}")
-            if not found.holders:
-                raise found.refuse(f"{shown(found.link)}, which is locked")
             pid = process.inner if lock.kind == "posix" else inner.get(lock.pid, 0)
             writes = lock.breaking_to is not None and found.flags & os.O_ACCMODE != os.O_RDONLY
             locks[msgspec.structs.replace(lock, pid=pid, exclusive=lock.exclusive or writes)] = None
@@ -75,14 +73,51 @@ def capture(saving: Saving, found: Found) -> list[Lock]:
 
 
 class _Held:
-    """The locks that other programs hold, by file. Reading them is slow, so it is done once."""
+    """Every lock on this machine, by file. Reading them is slow, so it is done once."""
 
-    def __init__(self, restoring: Restoring) -> None:
-        self.locks: dict[bytes, list[Lock]] = {}
+    def __init__(self, _: Saving | Restoring) -> None:
+        self._locks: dict[bytes, list[Lock]] = {}
         for line in procfs.read(".", "locks").splitlines():
             words = line.split()[1:]
             if lock := _parse(words):
-                self.locks.setdefault(words[4], []).append(lock)
+                self._locks.setdefault(words[4], []).append(lock)
+
+    def on(self, file: os.stat_result) -> list[Lock]:
+        return self._locks.get(
+            b"%02x:%02x:%d" % (os.major(file.st_dev), os.minor(file.st_dev), file.st_ino), []
+        )
+
+
+def check_mappings(saving: Saving) -> None:
+    """A shared mapping keeps the locks of the descriptor that it was made from, and no fdinfo shows them."""
+    pids = {process.pid for process in saving.processes}
+    for seen in saving.part(FileCapture).only_shared():
+        if seen.stat and _is_locked(seen.source):
+            held = [lock for lock in saving.part(_Held).on(seen.stat) if lock.kind in ("flock", "ofd")]
+            ours = any(lock.pid in pids or not os.path.exists(f"/proc/{lock.pid}") for lock in held)
+            if ours and not _shows_in_fdinfo(seen.stat):
+                raise seen.refuse("with a lock that only a mapping keeps")
+
+
+def _is_locked(path: bytes) -> bool:
+    with suppress(OSError), opened(path, os.O_RDONLY) as fd:
+        whole = _RANGE.pack(fcntl.F_WRLCK, os.SEEK_SET, 0, 0, 0)
+        if _RANGE.unpack(fcntl.fcntl(fd, fcntl.F_OFD_GETLK, whole))[0] != fcntl.F_UNLCK:
+            return True
+        try:
+            fcntl.flock(fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            return True
+    return False
+
+
+def _shows_in_fdinfo(file: os.stat_result) -> bool:
+    for pid in set(filter(str.isdigit, os.listdir("/proc"))) - {str(os.getpid())}:
+        with suppress(OSError), os.scandir(f"/proc/{pid}/fdinfo") as entries:
+            for entry in entries:
+                if b":%d " % file.st_ino in procfs.read(pid, f"fdinfo/{entry.name}"):
+                    return True
+    return False
 
 
 def obstacles(restoring: Restoring, record: Record, locks: list[Lock]) -> Iterable[str]:
@@ -92,8 +127,7 @@ def obstacles(restoring: Restoring, record: Record, locks: list[Lock]) -> Iterab
     with files.look(record.file) as place:
         if place is None:
             return
-        key = b"%02x:%02x:%d" % (os.major(place.stat.st_dev), os.minor(place.stat.st_dev), place.stat.st_ino)
-    for other in restoring.part(_Held).locks.get(key, []):
+    for other in restoring.part(_Held).on(place.stat):
         if any(lock.conflicts(other) for lock in locks):
             holder = "another program"
             with suppress(OSError):
@@ -103,7 +137,7 @@ def obstacles(restoring: Restoring, record: Record, locks: list[Lock]) -> Iterab
             return
 
 
-def restore(restoring: Restoring, locks: list[Lock], holders: list[Holder]) -> None:
+def restore(locks: list[Lock], holders: list[Holder]) -> None:
     """Queues the calls. A process that then closes any descriptor of the file loses its POSIX locks."""
     for lock in locks:
         process, number = next((each for each in holders if each.process.inner == lock.pid), holders[0])
@@ -129,3 +163,12 @@ def restore(restoring: Restoring, locks: list[Lock], holders: list[Holder]) -> N
                 flags = os.O_NONBLOCK | (os.O_RDONLY if lock.breaking_to == "read" else os.O_WRONLY)
                 remote.queue("open", through(number), flags, may_fail=True)
                 remote.queue("fcntl", number, SET_OWNER, owner)
+
+
+def restore_in_flight(restoring: Restoring, locks: list[Lock], fd: int) -> None:
+    """Init takes them, since they belong to the description."""
+    init = restoring.init
+    (number,) = init.lend([fd])
+    restore(locks, [Holder(init, number)])
+    init.remote.queue("close", number)
+    init.remote.run()

@@ -6,16 +6,19 @@ import fcntl
 import os
 import stat
 import struct
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 
 import msgspec
 
 from wpp_user.linux import procfs
+from wpp_user.linux.remote import SET_DUMPABLE
+from wpp_user.linux.syscalls import syscall
 from wpp_user.state.context import Job, Restoring, Saving
 from wpp_user.state.descriptors.kind import Found
 from wpp_user.text import shown
 
-SET_OWNER, GET_OWNER = 15, 16
+SET_OWNER, GET_OWNER, _GET_USERS = 15, 16, 17
 _GROUP = 2
 _OWNER = struct.Struct("ii")
 _NOBODY = bytes(_OWNER.size)
@@ -25,6 +28,7 @@ class Owner(msgspec.Struct, omit_defaults=True):
     type: int = 0  # Thread, process or group, as in struct f_owner_ex.
     id: int | None = None  # As the job sees it.
     signal: int = 0
+    users: tuple[int, int] | None = None  # The real and effective IDs with whose rights the signal is sent.
 
 
 def inner_group(saving: Saving, group: int) -> int | None:
@@ -68,11 +72,28 @@ def capture(saving: Saving, found: Found) -> Owner | None:
     if stat.S_ISDIR(found.stat.st_mode):
         # The owner that F_NOTIFY sets is all that shows of it.
         raise found.refuse(f"the directory {shown(found.link)}, watched with F_NOTIFY, which cannot be saved")
-    return Owner(kind, inner_group(saving, outer) if kind == _GROUP else inner_id(saving.job, outer), signal)
+    inner = inner_group(saving, outer) if kind == _GROUP else inner_id(saving.job, outer)
+    return Owner(kind, inner, signal, struct.unpack("II", fcntl.fcntl(found.fd, _GET_USERS, bytes(8))))
 
 
 def restore(restoring: Restoring, fd: int, owner: Owner) -> None:
     fcntl.fcntl(fd, fcntl.F_SETSIG, owner.signal)
     if owner.id is not None:
         outer = outer_group(restoring, owner.id) if owner.type == _GROUP else outer_id(restoring, owner.id)
-        fcntl.fcntl(fd, SET_OWNER, _OWNER.pack(owner.type, outer or 0))
+        with _as_users(owner.users):
+            fcntl.fcntl(fd, SET_OWNER, _OWNER.pack(owner.type, outer or 0))
+
+
+@contextmanager
+def _as_users(users: tuple[int, int] | None) -> Iterator[None]:
+    """As plain system calls these change the IDs of this thread alone."""
+    if not users or not any(users) or os.geteuid() != 0:
+        yield
+        return
+    real = os.getuid()
+    syscall("setresuid", *users, 0)
+    try:
+        yield
+    finally:
+        syscall("setresuid", real, 0, 0)
+        syscall("prctl", SET_DUMPABLE, 1)

@@ -4,16 +4,15 @@ from __future__ import annotations
 
 import fcntl
 import os
-import signal
 import struct
 from collections.abc import Iterable
 from contextlib import suppress
 
 from wpp_user.linux import syscalls
-from wpp_user.linux.remote import Remote
 from wpp_user.state.context import Job, Restoring
 from wpp_user.state.descriptors.kind import Found, Kind, Record, Restorer, Saver
 from wpp_user.state.descriptors.owners import inner_id, outer_id
+from wpp_user.state.files.departed import short_lived
 
 _OF_THREAD = os.O_EXCL
 _GET_INFO, _INFO_EXIT = 0xC040FF0B, 8
@@ -67,14 +66,10 @@ class PidfdRestorer(Restorer[Pidfd]):
 
     def _make_dead(self, record: Pidfd) -> None:
         """In the job's namespace, or a signal sent through it would fail for the wrong reason."""
-        remote = self.restoring.init.remote
-        remote.run()
-        inner, outer = remote.clone("clone", signal.SIGCHLD, what="make a pidfd of a process that has ended")
-        for id, other in self.records.items():
-            if not other.pid and other.inode == record.inode:
-                self._made[id] = _open(outer, other)
-        Remote(outer, remote.gadget, remote.start, remote.size).end_with(record.status)
-        remote.call("wait4", inner, 0, 0, 0)
+        with short_lived(self.restoring, record.status) as (_, outer):
+            for id, other in self.records.items():
+                if not other.pid and other.inode == record.inode:
+                    self._made[id] = _open(outer, other)
 
 
 def _open(pid: int, record: Pidfd) -> int:

@@ -17,6 +17,7 @@ from wpp_user.linux import pipes
 from wpp_user.linux.fds import DELETED, identity, opened, through, unread
 from wpp_user.state.context import Job, Restoring, Saving
 from wpp_user.state.descriptors.kind import Found, Holder, Kind, Record, Restorer, Saver
+from wpp_user.state.files.handles import OtherNames, leads_to
 from wpp_user.text import shown
 
 
@@ -99,8 +100,8 @@ class PipeSaver(Saver[PipeEnd]):
     @staticmethod
     def blockers(job: Job, found: list[Found]) -> Iterable[str]:
         for one in found:
-            if one.stat.st_nlink and _is_deleted(one):
-                yield one.complaint(f"the FIFO {shown(one.link)}, which lives on under another name")
+            if one.stat.st_nlink and _is_deleted(one) and not _other_name(job, one):
+                yield one.complaint(f"the FIFO {shown(one.link)}, whose other name cannot be found")
 
     @staticmethod
     def suspicions(job: Job, found: list[Found]) -> Iterable[str]:
@@ -114,6 +115,8 @@ class PipeSaver(Saver[PipeEnd]):
         elif not is_nameless(found):
             record.deleted = _is_deleted(found)
             record.path = found.link.removesuffix(DELETED) if record.deleted else found.link
+            if record.deleted and found.stat.st_nlink and (name := _other_name(self.saving.job, found)):
+                record.path, record.deleted = name, False
             record.hung_up = pipes.has_hung_up(found.fd)
         return record
 
@@ -142,11 +145,11 @@ class PipeSaver(Saver[PipeEnd]):
 
 
 def _is_deleted(found: Found) -> bool:
-    if not found.link.endswith(DELETED):
-        return False
-    with suppress(OSError):
-        return not os.path.samestat(os.lstat(found.link), found.stat)
-    return True
+    return found.link.endswith(DELETED) and not leads_to(found.link, found.stat)
+
+
+def _other_name(job: Job, found: Found) -> bytes | None:
+    return job.part(OtherNames).find(found.link, found.stat, far=True)
 
 
 class PipeRestorer(Restorer[PipeEnd]):

@@ -69,9 +69,13 @@ class Placement:
         for restorer in self._restorers:
             for id in restorer.records:
                 self._set_flags(id, restorer, holders[id])
+        for id, description in descriptions.items():
+            if description.locks and not holders[id]:
+                locks.restore_in_flight(self._restoring, description.locks, self._opener.open(id))
         self._opener.close()
         for id, description in descriptions.items():
-            locks.restore(self._restoring, description.locks, holders[id])
+            if holders[id]:
+                locks.restore(description.locks, holders[id])
         for process in processes.values():
             process.remote.queue("close", process.receiver)
         self._run()

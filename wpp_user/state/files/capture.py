@@ -58,6 +58,14 @@ class FileCapture:
         seen = self._census.opened(found)
         return file_id(seen.index), found.link != seen.link
 
+    def only_shared(self) -> list[Seen]:
+        """The files with a name that the job has a shared mapping of, and no descriptor."""
+        return [
+            seen
+            for seen in self._census.seen
+            if seen.uses & record.SHARES and seen.named and not seen.descriptions
+        ]
+
     def finish(self) -> Files:
         census, segments = self._census, Segments(self._saving)
         for seen in census.seen:
@@ -99,6 +107,7 @@ class FileCapture:
             found.st_mtime_ns,
             found.st_ctime_ns,
             device=found.st_rdev,
+            departed=seen.departed,
         )
         if file.kind == "kernel":
             return file

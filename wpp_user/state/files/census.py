@@ -11,13 +11,14 @@ from contextlib import contextmanager
 
 from wpp_user.errors import Unsupported
 from wpp_user.linux import procfs
-from wpp_user.linux.fds import DELETED, closing, identity, through
+from wpp_user.linux.fds import DELETED, closing, through
 from wpp_user.linux.mounts import device_number
 from wpp_user.state.context import Job, Process
 from wpp_user.state.descriptors.kind import Found
 from wpp_user.state.files import filesystems, record
+from wpp_user.state.files.departed import TASK
 from wpp_user.state.files.filesystems import FileSystems, shared_memory_device
-from wpp_user.state.files.handles import Handles, MappedKey, leads_to, map_file, other_name
+from wpp_user.state.files.handles import Handles, MappedKey, OtherNames, leads_to, map_file
 from wpp_user.state.files.inodes import open_to_read
 from wpp_user.state.files.record import FileKind, file_id
 from wpp_user.text import shown
@@ -50,6 +51,7 @@ class Seen:
         self.named = False  # Whether `link` leads to it.
         self.source = b""  # A path under /proc that does.
         self.stat: os.stat_result | None = None
+        self.departed = False  # Whether it is under /proc, and its process has ended.
         self.magic = 0
         self.uses = 0
         self.holders = {process: None}
@@ -113,13 +115,6 @@ def uses_of(flags: int) -> int:
     if access == os.O_WRONLY:
         return record.APPENDS if flags & os.O_APPEND else record.WRITES
     return record.READS | (record.APPENDS if flags & os.O_APPEND else record.UPDATES)
-
-
-class OtherNames(dict[Hashable, bytes | None]):
-    """The results of searches, which are too slow to repeat."""
-
-    def __init__(self, job: Job) -> None:
-        super().__init__()
 
 
 class Census:
@@ -227,7 +222,9 @@ class Census:
             seen.link, seen.named = _STATELESS[found.st_rdev], True  # Opened outside a container.
         elif seen.kind == "deleted" and found and found.st_nlink:
             needed = bool(seen.uses & record.CHANGES) or not stat.S_ISREG(found.st_mode)
-            if name := self._other_name(seen.link, found, needed or bool(seen.descriptions)):
+            if name := self.job.part(OtherNames).find(
+                seen.link, found, far=needed or bool(seen.descriptions)
+            ):
                 seen.link, seen.named = name, True
             elif needed and not (stat.S_ISDIR(found.st_mode) and seen.link.endswith(DELETED)):
                 raise seen.refuse("which still exists, but under a name that cannot be found")
@@ -236,14 +233,6 @@ class Census:
         # Only root can make a device node.
         if seen.kind == "deleted" and found and found.st_rdev and (os.geteuid() or not is_stateless(found)):
             raise seen.refuse("a deleted device node")
-
-    def _other_name(self, link: bytes, found: os.stat_result, far: bool) -> bytes | None:
-        names, key = self.job.part(OtherNames), (identity(found), found.st_nlink, link, far)
-        if key not in names or ((name := names[key]) and not leads_to(name, found)):
-            if len(names) > 4096:
-                names.clear()
-            names[key] = other_name(link, found, far)
-        return names[key]
 
     def _check_made_up(self, seen: Seen) -> None:
         if seen.magic == filesystems.NAMESPACES:
@@ -268,7 +257,10 @@ class Census:
             raise seen.refuse("a pressure trigger")
         assert seen.stat
         seen.named = path == b"/proc" or leads_to(path, seen.stat)
-        if not seen.named:
+        if not seen.named and (task := TASK.match(seen.link)):
+            directory = self.job.proc + task[0].removeprefix(b"/proc")
+            seen.departed = seen.device == os.stat(self.job.proc).st_dev and not os.path.exists(directory)
+        if not seen.named and not seen.departed:
             raise seen.refuse("which is about something that is gone or outside the job")
 
     def let_go(self) -> None:

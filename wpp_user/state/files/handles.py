@@ -6,6 +6,7 @@ import mmap
 import os
 import stat
 from collections import deque
+from collections.abc import Hashable
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ from wpp_user.state.context import Job, Process
 from wpp_user.state.files.inodes import open_to_read
 
 _MOST_ENTRIES_SEARCHED = 100_000
+_MOST_REMEMBERED = 4096
 
 MappedKey = tuple[bytes, int, bytes]
 
@@ -120,10 +122,21 @@ def _is_mapped_file(fd: int, mapping: procfs.Mapping) -> bool:
         return False
 
 
-def other_name(link: bytes, found: os.stat_result, far: bool) -> bytes | None:
-    """Looks in the file's old directory, and if `far`, in ever wider circles around it."""
-    path = _search(os.path.dirname(link), found.st_ino, found.st_dev if far else None)
-    return path if path and leads_to(path, found) else None
+class OtherNames:
+    """Remembers the results of searches, which are too slow to repeat."""
+
+    def __init__(self, job: Job) -> None:
+        self._names: dict[Hashable, bytes | None] = {}
+
+    def find(self, link: bytes, found: os.stat_result, *, far: bool) -> bytes | None:
+        """Looks in the file's old directory, and if `far`, in ever wider circles around it."""
+        names, key = self._names, (identity(found), found.st_nlink, link, far)
+        if key not in names or ((name := names[key]) and not leads_to(name, found)):
+            if len(names) > _MOST_REMEMBERED:
+                names.clear()
+            path = _search(os.path.dirname(link), found.st_ino, found.st_dev if far else None)
+            names[key] = path if path and leads_to(path, found) else None
+        return names[key]
 
 
 def _search(directory: bytes, inode: int, device: int | None) -> bytes | None:

@@ -93,6 +93,7 @@ class File(msgspec.Struct, omit_defaults=True):
     seals: int = 0
     huge_page: int = 0  # The page size of a memfd of huge pages.
     segment: Segment | None = None
+    departed: bool = False  # Under /proc, and about a process that has ended.
 
     @property
     def is_regular(self) -> bool:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import fcntl
 import os
+import re
 import stat
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -16,6 +17,7 @@ from wpp_user.linux.fds import closing, identity, through
 from wpp_user.state.context import Blank, Restoring
 from wpp_user.state.files import record, remake
 from wpp_user.state.files.contents import Library, has_settled
+from wpp_user.state.files.departed import TASK, short_lived
 from wpp_user.state.files.handles import Handles
 from wpp_user.state.files.inodes import birth, version
 from wpp_user.state.files.paths import Place, few_capabilities, look_up, take_from_init
@@ -226,6 +228,10 @@ class FileRestore:
         raise FileNotFoundError
 
     def _reopen(self, index: int, file: File, flags: int) -> int:
+        if file.departed and (task := TASK.match(file.path)):
+            with short_lived(self._restoring, id=int(task[1])) as (inner, _):
+                own = re.sub(rb"\d+", b"%d" % inner, task[0]) + file.path[task.end() :]
+                return self._reopen(index, replace(file, path=own, departed=False), flags)
         if index in self._handles:
             path = through(self._handles[index])
         elif file.path.startswith(b"/"):

@@ -1,1 +1,1 @@
-"""Sockets: `tcp`, `udp`, `unix` and `other` each have a record and a saver."""
+"""Sockets: `tcp`, `udp`, `unix`, `packet` and `other` each have a record and a saver."""

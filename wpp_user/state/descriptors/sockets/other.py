@@ -8,6 +8,7 @@ import socket
 from collections.abc import Iterable
 
 from wpp_user.errors import RestoreFailed
+from wpp_user.linux import procfs
 from wpp_user.state.context import Job
 from wpp_user.state.descriptors.kind import Found, Record, Restorer, Saver
 from wpp_user.state.descriptors.sockets import options
@@ -18,7 +19,16 @@ from wpp_user.text import shown
 
 _ADD_MEMBERSHIP, _LIST_MEMBERSHIPS = 1, 9
 # For these the kernel keeps nothing about a socket but its address and groups, whose numbers are fixed.
-_PLAIN = {0: "route", 2: "user", 4: "diagnostics", 7: "SELinux", 9: "audit", 15: "uevent"}
+_PLAIN = {
+    0: "route",
+    2: "user",
+    4: "diagnostics",
+    6: "IPsec",
+    7: "SELinux",
+    9: "audit",
+    10: "route lookup",
+    15: "uevent",
+}
 _GENERIC = 16
 
 
@@ -32,6 +42,12 @@ class Netlink(Record, tag="netlink"):
         return f"netlink socket ({_PLAIN.get(self.setup.protocol, 'generic')})"
 
 
+def _fault(family: int, groups: int, unread: int) -> str | None:
+    if family not in _PLAIN and (family != _GENERIC or groups):
+        return f"a netlink socket of the family {family}"
+    return "a netlink socket with unread messages" if unread else None
+
+
 class NetlinkSaver(Saver[Netlink]):
     @staticmethod
     def claims(found: Found) -> bool:
@@ -43,13 +59,19 @@ class NetlinkSaver(Saver[Netlink]):
             if (name := protocol_name(one)) != "NETLINK":
                 yield one.complaint(f"a socket of the protocol {shown(name)}")
 
+    @staticmethod
+    def suspicions(job: Job, found: list[Found]) -> Iterable[str]:
+        by_inode = {one.stat.st_ino: one for one in found}
+        for line in procfs.read("self", "net/netlink").splitlines()[1:]:
+            _, family, _, groups, queued, *_, inode = line.split()
+            if int(inode) in by_inode and (fault := _fault(int(family), int(groups, 16), int(queued))):
+                yield by_inode[int(inode)].complaint(fault)
+
     def capture(self, found: Found) -> Netlink:
         sock = self.saving.part(Borrowed).socket(found)
         mask = int.from_bytes(sock.getsockopt(SOL_NETLINK, _LIST_MEMBERSHIPS, 1024), "little")
-        if sock.proto not in _PLAIN and (sock.proto != _GENERIC or mask):
-            raise found.refuse(f"a netlink socket of the family {sock.proto}")
-        if events(sock) & (select.POLLIN | select.POLLERR):
-            raise found.refuse("a netlink socket with unread messages")
+        if fault := _fault(sock.proto, mask, events(sock) & (select.POLLIN | select.POLLERR)):
+            raise found.refuse(fault)
         groups = [bit + 1 for bit in range(mask.bit_length()) if mask >> bit & 1]
         return Netlink(options.capture(found, sock), sock.getsockname()[0], groups, sock.getpeername())
 

@@ -9,6 +9,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 from typing import Literal, NamedTuple
 
+from wpp_user.errors import Unsupported
 from wpp_user.linux import netlink
 from wpp_user.linux.fds import undelivered
 from wpp_user.linux.netlink import (
@@ -33,6 +34,7 @@ _SENDING_SHUT = (*_FIN_QUEUED, FIN_WAIT2)
 _FIN_RECEIVED = (CLOSE_WAIT, CLOSING, LAST_ACK)
 # On a connection these are the kernel's choice, or have done their work.
 _TUNED = ("SO_INCOMING_CPU", "TCP_MAXSEG", "TCP_WINDOW_CLAMP", "TCP_FASTOPEN_CONNECT")
+_HIDES_DATA = "a TCP listener that has yet to accept a connection with data, perhaps from the job itself"
 _SO_PEERNAME = 28
 _INFO = struct.Struct("B23xII36xI48xQ16xI")
 
@@ -59,6 +61,7 @@ class Tcp(Record, tag="tcp"):
     receiving_shut: bool = False
     sending_shut: bool = False
     error_seen: bool = False  # The program knows that it was refused.
+    deserted: bool = False  # It is "closed" by a peer on this machine, which may have been the job's.
 
     def describe(self) -> str:
         return f"TCP {self.local}{f' to {self.peer}' if self.peer else ''}, {self.state}"
@@ -95,6 +98,7 @@ class TcpSaver(Saver[Tcp]):
         self._borrowed = saving.part(Borrowed)
         self._ends: list[_End] = []
         self._listeners: dict[int, list[Tcp]] = {}  # By port.
+        self._unaccepted: list[tuple[Found, Tcp]] = []
         self._bare: dict[int, Setup] = {
             family: Setup(family, socket.SOCK_STREAM) for family in (socket.AF_INET, socket.AF_INET6)
         }
@@ -110,6 +114,15 @@ class TcpSaver(Saver[Tcp]):
                 options.defaults(family, socket.SOCK_STREAM, socket.IPPROTO_TCP)
         return ()
 
+    @staticmethod
+    def suspicions(job: Job, found: list[Found]) -> Iterable[str]:
+        own = {one.stat.st_ino: one for one in found}
+        for family in (socket.AF_INET, socket.AF_INET6):
+            with suppress(FileNotFoundError):
+                for entry in netlink.inet_sockets(family, socket.IPPROTO_TCP, 0, netlink.LISTENERS):
+                    if entry.unread and entry.inode in own and _hides_data(Address(*entry.local), {0, *own}):
+                        yield own[entry.inode].complaint(_HIDES_DATA)
+
     def capture(self, found: Found) -> Tcp:
         sock = self._borrowed.socket(found)
         info = _info(sock)
@@ -118,6 +131,7 @@ class TcpSaver(Saver[Tcp]):
             record.state, record.backlog, record.strangers = "listening", info.backlog, info.unacked
             record.setup = _setup(found, sock, ())
             self._listeners.setdefault(record.local.port, []).append(record)
+            self._unaccepted.append((found, record))
         elif info.state != CLOSE and (peer := _peer(sock)):
             record.peer = peer
             self._ends.append(_End(found, sock, info, record, peer))
@@ -142,6 +156,9 @@ class TcpSaver(Saver[Tcp]):
                 _capture_own(end, "waiting")
             else:
                 _capture_outside(end)
+        for found, record in self._unaccepted:
+            if record.strangers and _hides_data(record.local, {0}):
+                raise found.refuse(_HIDES_DATA)
         # Receiving changes a socket's state and buffers, so those of both ends are noted first.
         for end, other in inside:
             _capture_own(end, "connected")
@@ -172,10 +189,27 @@ class TcpSaver(Saver[Tcp]):
     def _free_ports(self) -> None:
         """Keeps what the kernel remembers of the job's connections out of the way of a restore."""
         for end in self._ends:
-            if end.record.state in ("connected", "waiting"):
+            if end.record.state in ("connected", "waiting") or end.record.deserted:
                 ports.reset_on_close(end.sock)
             else:  # It is closed in good order, so that its peer gets all that the job has sent.
                 end.sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+
+
+def _hides_data(listener: Address, clients: set[int]) -> bool:
+    """Whether a connection waits with data from a socket with one of these inodes; 0 is a closed one."""
+    states = 1 << netlink.ESTABLISHED | 1 << CLOSE_WAIT
+    for entry in netlink.inet_sockets(listener.family, socket.IPPROTO_TCP, listener.port, states):
+        local, peer = Address(*entry.local), Address(*entry.peer)
+        has_data = not entry.inode and entry.unread > (entry.state == CLOSE_WAIT)
+        if has_data and listener.overlaps(local) and _is_near(local, peer):
+            client = netlink.tcp_socket(peer.endpoint, local.endpoint)
+            if (client.inode if client else 0) in clients:
+                return True
+    return False
+
+
+def _is_near(local: Address, peer: Address) -> bool:
+    return peer.is_loopback or peer.host == local.host
 
 
 def _peer(sock: Socket) -> Address | None:
@@ -229,16 +263,23 @@ def _capture_outside(end: _End) -> None:
         return
     record.unread = tcp_queues.peek(end.sock)
     whole = info.state in _FIN_RECEIVED
-    if record.unread and not whole and _peer_has_closed(end):
+    deserted = bool(whole or record.unread) and _is_deserted(end)
+    if deserted and not whole:
         whole = tcp_queues.pull(end.sock, lambda: _info(end.sock).state in (*_FIN_RECEIVED, CLOSE))
         record.unread = tcp_queues.peek(end.sock)
     # A stream that is cut in mid-flow must not look complete.
     record.state = "closed" if whole or not (record.unread or info.unsent) else "reset"
+    if deserted and _info(end.sock).state == CLOSE_WAIT and end.sock.proto == socket.IPPROTO_TCP:
+        with suppress(Unsupported):  # Then it comes back as any connection to the outside does.
+            record.setup, record.deserted = _setup(end.found, end.sock, _TUNED), True
+            options.forget_tuned_buffers(record.setup)
 
 
-def _peer_has_closed(end: _End) -> bool:
-    """Whether the rest of the stream waits on this machine. Its writer may have been part of the job."""
-    if not end.peer.is_loopback and end.peer.host != end.record.local.host:
+def _is_deserted(end: _End) -> bool:
+    """Whether its peer was on this machine and is closed. The rest of the stream may still wait there."""
+    if not _is_near(end.record.local, end.peer):
         return False
     other = netlink.tcp_socket(end.peer.endpoint, end.record.local.endpoint)
-    return other is not None and not other.inode and other.state in _FIN_QUEUED
+    if other is None:
+        return end.info.state in _FIN_RECEIVED
+    return not other.inode and other.state in (*_SENDING_SHUT, netlink.TIME_WAIT)

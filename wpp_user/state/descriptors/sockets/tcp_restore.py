@@ -12,6 +12,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 
 from wpp_user.errors import RestoreFailed
+from wpp_user.linux.fds import readiness
 from wpp_user.state.context import Restoring
 from wpp_user.state.descriptors.kind import Restorer
 from wpp_user.state.descriptors.sockets import options, ports, tcp_queues
@@ -20,13 +21,11 @@ from wpp_user.state.descriptors.sockets.handle import Socket, shut_down
 from wpp_user.state.descriptors.sockets.options import ON, Setup
 from wpp_user.state.descriptors.sockets.tcp import Tcp
 
-_PATIENCE_MS = 10_000
+_PATIENCE = 10
 
 
 def _wait(sock: Socket, event: int) -> None:
-    poll = select.poll()
-    poll.register(sock, event)
-    if not poll.poll(_PATIENCE_MS):
+    if not readiness(sock.fileno(), event, _PATIENCE):
         raise RestoreFailed(
             "a TCP connection within this machine does not get through. "
             "Check that the loopback interface is up and that no firewall stops it."
@@ -97,7 +96,12 @@ class TcpRestorer(Restorer[Tcp]):
     def _make_all(self) -> None:
         ended: dict[Address, dict[int, Tcp]] = {}
         for id, record in self._in("closed", "reset").items():
-            ended.setdefault(record.local, {})[id] = record
+            if record.deserted:
+                with suppress(OSError):  # Another program has one of the ports.
+                    self._make_deserted(id, record)
+            if id not in self._made:
+                ended.setdefault(record.local, {})[id] = record
+        deserted = {id: self.records[id] for id in self._made}
         for address, records in ended.items():
             self._make_ended(address, records)
         for id, record in self._in("refused").items():
@@ -119,7 +123,7 @@ class TcpRestorer(Restorer[Tcp]):
         for id, record in self._in("listening").items():
             self._add_strangers(record)
             self._made[id].listen(record.backlog)
-        for id, record in self._in("listening", "idle", "connected", "waiting").items():
+        for id, record in (self._in("listening", "idle", "connected", "waiting") | deserted).items():
             options.apply(self._made[id], record.setup)
 
     def _make_bound(self, id: int, record: Tcp) -> socket.socket:
@@ -170,6 +174,19 @@ class TcpRestorer(Restorer[Tcp]):
         for end in ends:
             shut_down(self._made[end], self.records[end].receiving_shut, self.records[end].sending_shut)
 
+    def _make_deserted(self, id: int, record: Tcp) -> None:
+        assert record.peer
+        with _sharing(record.local.family) as listener, _sharing(record.peer.plain.family) as peer:
+            listener.bind(record.local.raw)
+            peer.bind(record.peer.plain.raw)
+            listener.listen()
+            # What is left of it keeps its port for only a second.
+            peer.setsockopt(socket.IPPROTO_TCP, socket.TCP_LINGER2, 1)
+            sock = self._made[id] = _connect(peer, listener)
+            if not tcp_queues.refill(peer, sock, record.unread):
+                raise _no_room(record)
+        _wait(sock, select.POLLRDHUP)
+
     def _make_ended(self, address: Address, records: dict[int, Tcp]) -> None:
         """Each is reset in the end, so that it holds no port and shows no false peer."""
         with _listener_near(address) as listener:
@@ -197,9 +214,13 @@ class TcpRestorer(Restorer[Tcp]):
             sock.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)
 
 
+def _sharing(family: int) -> socket.socket:
+    return options.create(Setup(family, socket.SOCK_STREAM, options={"SO_REUSEADDR": ON}))
+
+
 def _listener_near(address: Address) -> socket.socket:
     """At that address if it is to be had, so that getsockname stays the same."""
-    listener = options.create(Setup(address.family, socket.SOCK_STREAM, options={"SO_REUSEADDR": ON}))
+    listener = _sharing(address.family)
     try:
         with suppress(OSError):
             if address.is_here():

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import select
 import socket
+import struct
 from collections.abc import Iterable
 from contextlib import ExitStack, suppress
 
 import msgspec
 
 from wpp_user.errors import RestoreFailed
-from wpp_user.linux import netlink
+from wpp_user.linux import netlink, procfs
 from wpp_user.linux.fds import undelivered
 from wpp_user.linux.messages import SEND
 from wpp_user.state.context import Restoring
@@ -85,7 +86,7 @@ class UdpSaver(Saver[Udp]):
             if ready & select.POLLIN and not ready & select.POLLERR:
                 record.queue, ready = _queue(sock), 0
         elif not record.peer and _has_route(sock):
-            raise found.refuse("a connected raw or ping socket")
+            record.peer = _peer_without_port(found, sock)
         record.lost = bool(ready & select.POLLERR or (ready & select.POLLIN and not record.shutdown))
         if sock.type == socket.SOCK_RAW:  # There the port is the protocol.
             record.local = msgspec.structs.replace(record.local, port=0)
@@ -110,6 +111,17 @@ def _has_route(sock: Socket) -> bool:
     except OSError:
         return False
     return True
+
+
+def _peer_without_port(found: Found, sock: Socket) -> Address | None:
+    """getpeername denies such a peer."""
+    table = ("raw" if sock.type == socket.SOCK_RAW else "icmp") + "6" * (sock.family == socket.AF_INET6)
+    for words in map(bytes.split, procfs.read("self", f"net/{table}").splitlines()[1:]):
+        if int(words[9]) == found.stat.st_ino and int(words[3], 16) == netlink.ESTABLISHED:
+            digits = words[2].partition(b":")[0]
+            host = b"".join(struct.pack("I", int(digits[at : at + 8], 16)) for at in range(0, len(digits), 8))
+            return Address(socket.inet_ntop(sock.family, host), 0)
+    return None
 
 
 def _diagnose(found: Found, sock: Socket, record: Udp) -> None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import select
 import socket
+from collections.abc import Iterable
 from contextlib import suppress
 from typing import Literal
 
@@ -24,6 +25,8 @@ from wpp_user.state.descriptors.sockets.unix_queues import Message
 # To find one socket the kernel searches its whole table, so with more than these it lists them all.
 _MOST_SINGLE_LOOKUPS = 8
 _TYPES = {socket.SOCK_STREAM: "stream", socket.SOCK_DGRAM: "datagram", socket.SOCK_SEQPACKET: "seqpacket"}
+_CLIENT_LEFT = "a Unix socket that has yet to accept a connection whose client has left"
+_SENT_EARLY = "a connection that has sent data which the job has yet to accept"
 
 State = Literal[
     "idle",  # Perhaps bound.
@@ -77,6 +80,17 @@ class UnixSaver(Saver[Unix]):
     def claims(found: Found) -> bool:
         return protocol_name(found).startswith("UNIX")
 
+    @staticmethod
+    def suspicions(job: Job, found: list[Found]) -> Iterable[str]:
+        own = {one.stat.st_ino: one for one in found}
+        for entry in netlink.unix_sockets(states=netlink.LISTENERS):
+            if entry.inode in own:
+                if entry.pending.count(0) > job.part(StandIns).get(entry.inode, 0):
+                    yield own[entry.inode].complaint(_CLIENT_LEFT)
+                for inode in own.keys() & entry.pending:
+                    if netlink.unix_sockets(inode)[0].backlog:
+                        yield own[inode].complaint(_SENT_EARLY)
+
     def _diagnose(self, found: Found) -> netlink.UnixSocket:
         try:
             if len(self._captured) == _MOST_SINGLE_LOOKUPS:
@@ -128,7 +142,7 @@ class UnixSaver(Saver[Unix]):
         """One may have been the job's, and nothing shows what it has sent."""
         stand_ins, closed = self.saving.job.part(StandIns), entry.pending.count(0)
         if closed > stand_ins.get(entry.inode, 0):
-            raise found.refuse("a Unix socket that has yet to accept a connection whose client has left")
+            raise found.refuse(_CLIENT_LEFT)
         stand_ins[entry.inode] = closed
 
     def _client(self, inode: int, listener: Unix) -> int | None:
@@ -136,8 +150,6 @@ class UnixSaver(Saver[Unix]):
             return None
         found, sock, _, record = self._captured[inode]
         if undelivered(sock.fileno()):
-            raise found.refuse(
-                f"a connection that has sent data which the job has yet to accept on {listener.name}"
-            )
+            raise found.refuse(f"{_SENT_EARLY} on {listener.name}")
         record.state, record.credentials = "waiting", self.saving.part(Witness).of_holder(found)
         return found.id
