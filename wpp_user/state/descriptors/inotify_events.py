@@ -11,10 +11,12 @@ from wpp_user.linux.fds import closing, opened, through, unread
 from wpp_user.linux.inotify import Event
 from wpp_user.state.context import Job, Saving
 from wpp_user.state.descriptors.kind import Found
+from wpp_user.state.descriptors.watched_files import WatchedFiles
 
 # A refill takes time for every place in the queue.
 _LONGEST_QUEUE = 1 << 17
 _ATTEMPTS = 4
+_IN_MEMORY = b"/dev/shm"
 
 
 def obstacle(found: Found) -> str | None:
@@ -29,10 +31,11 @@ def obstacle(found: Found) -> str | None:
 
 @contextmanager
 def workshop(job: Job) -> Iterator[bytes]:
-    """In the store, since the job may well be watching /tmp."""
+    """For the stand-ins. Not in /tmp, which the job may well be watching."""
     import tempfile
 
-    with tempfile.TemporaryDirectory(prefix=b".wpp-", dir=job.store) as directory:
+    usable = os.access(_IN_MEMORY, os.W_OK) and _IN_MEMORY not in job.part(WatchedFiles).paths.values()
+    with tempfile.TemporaryDirectory(prefix=b".wpp-", dir=_IN_MEMORY if usable else job.store) as directory:
         yield directory
 
 

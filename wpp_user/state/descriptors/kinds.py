@@ -29,8 +29,8 @@ KINDS: list[Kind] = [
     timerfd.KIND,
     signalfd.KIND,
     pidfd.KIND,
-    file.KIND,
     *SOCKETS,
+    file.KIND,  # After the sockets, whose files it may have open with O_PATH.
     inotify.KIND,
     epoll.KIND,
 ]

@@ -51,6 +51,7 @@ class Seen:
         self.named = False  # Whether `link` leads to it.
         self.source = b""  # A path under /proc that does.
         self.stat: os.stat_result | None = None
+        self.entered = False  # Whether it is a working directory.
         self.departed = False  # Whether it is under /proc, and its process has ended.
         self.magic = 0
         self.uses = 0
@@ -178,7 +179,9 @@ class Census:
         """The file behind /proc/PID/exe or cwd."""
         source = f"/proc/{process.task}/{name}".encode()
         link, found = os.readlink(source), os.stat(source)
-        return self._add(process, link, leads_to(link, found), source, found)
+        seen = self._add(process, link, leads_to(link, found), source, found)
+        seen.entered |= name == "cwd"
+        return seen
 
     def _add(self, process: Process, link: bytes, named: bool, source: bytes, found: os.stat_result) -> Seen:
         seen = self._entry(process, found.st_dev, found.st_ino, link, named)
@@ -257,7 +260,7 @@ class Census:
             raise seen.refuse("a pressure trigger")
         assert seen.stat
         seen.named = path == b"/proc" or leads_to(path, seen.stat)
-        if not seen.named and (task := TASK.match(seen.link)):
+        if not seen.named and not seen.entered and (task := TASK.match(seen.link)):
             directory = self.job.proc + task[0].removeprefix(b"/proc")
             seen.departed = seen.device == os.stat(self.job.proc).st_dev and not os.path.exists(directory)
         if not seen.named and not seen.departed:

@@ -211,6 +211,9 @@ class FileRestore:
             self._given.add(index)
             return os.dup(self._first_descriptions[index])
         with _naming(file):
+            if file.kind == "named" and stat.S_ISSOCK(file.mode):
+                # Binding the job's socket has put a new file there.
+                return look_up(self._root, path or file.path, True).handle
             if file.kind == "named" and index not in self._made and (path or flags & os.O_NOFOLLOW):
                 with suppress(OSError):
                     return self._open_by_name(path or file.path, self._handles[index], flags)

@@ -33,7 +33,7 @@ _FIN_QUEUED = (FIN_WAIT1, CLOSING, LAST_ACK)
 _SENDING_SHUT = (*_FIN_QUEUED, FIN_WAIT2)
 _FIN_RECEIVED = (CLOSE_WAIT, CLOSING, LAST_ACK)
 # On a connection these are the kernel's choice, or have done their work.
-_TUNED = ("SO_INCOMING_CPU", "TCP_MAXSEG", "TCP_WINDOW_CLAMP", "TCP_FASTOPEN_CONNECT")
+_TUNED = ("SO_INCOMING_CPU", "TCP_MAXSEG", "TCP_WINDOW_CLAMP", "TCP_FASTOPEN_CONNECT", "TCP_FASTOPEN_KEY")
 _HIDES_DATA = "a TCP listener that has yet to accept a connection with data, perhaps from the job itself"
 _SO_PEERNAME = 28
 _INFO = struct.Struct("B23xII36xI48xQ16xI")
@@ -135,14 +135,16 @@ class TcpSaver(Saver[Tcp]):
         elif info.state != CLOSE and (peer := _peer(sock)):
             record.peer = peer
             self._ends.append(_End(found, sock, info, record, peer))
-        elif (ready := events(sock)) & select.POLLRDHUP:
+        elif (ready := events(sock)) & select.POLLRDHUP and _peer(sock):
             failed = bool(ready & select.POLLERR)
             if record.local.port and not info.round_trip:
                 record.state, record.error_seen = "refused", not failed
+                record.setup = _setup(found, sock, _TUNED)
             else:
                 record.state, record.unread = "reset" if failed else "closed", tcp_queues.peek(sock)
         else:
             record.setup = _setup(found, sock, ("SO_INCOMING_CPU",))
+            record.receiving_shut = bool(ready & select.POLLRDHUP)
         return record
 
     def finish(self) -> None:

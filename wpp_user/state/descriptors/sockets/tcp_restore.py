@@ -8,8 +8,11 @@ from __future__ import annotations
 
 import select
 import socket
+from collections import Counter
 from collections.abc import Iterable
 from contextlib import suppress
+
+from msgspec.structs import replace
 
 from wpp_user.errors import RestoreFailed
 from wpp_user.linux.fds import readiness
@@ -64,6 +67,7 @@ class TcpRestorer(Restorer[Tcp]):
         super().__init__(restoring, records)
         self._made: dict[int, socket.socket] = {}
         self._warn = restoring.job.warn
+        self._users = Counter(record.local.port for record in records.values())
 
     def _in(self, *states: str) -> dict[int, Tcp]:
         return {id: record for id, record in self.records.items() if record.state in states}
@@ -104,8 +108,6 @@ class TcpRestorer(Restorer[Tcp]):
         deserted = {id: self.records[id] for id in self._made}
         for address, records in ended.items():
             self._make_ended(address, records)
-        for id, record in self._in("refused").items():
-            self._make_refused(id, record)
         served = {record.local.port for record in self._in("listening").values()}
         for id, record in sorted(
             self._in("connected").items(), key=lambda item: item[1].local.port not in served
@@ -123,12 +125,18 @@ class TcpRestorer(Restorer[Tcp]):
         for id, record in self._in("listening").items():
             self._add_strangers(record)
             self._made[id].listen(record.backlog)
-        for id, record in (self._in("listening", "idle", "connected", "waiting") | deserted).items():
+        for id, record in self._in("idle").items():
+            shut_down(self._made[id], record.receiving_shut, False)
+        for id, record in self._in("refused").items():
+            self._make_refused(id, record)
+        for id, record in (
+            self._in("listening", "idle", "connected", "waiting", "refused") | deserted
+        ).items():
             options.apply(self._made[id], record.setup)
 
     def _make_bound(self, id: int, record: Tcp) -> socket.socket:
         sock = self._made[id] = options.create(record.setup)
-        if record.state != "idle":  # It may share its port with others of the job.
+        if record.state != "idle" or self._users[record.local.port] > 1:  # Others of the job may share it.
             options.write(sock, "SO_REUSEADDR", ON)
         if record.local.port or not record.local.is_wildcard:
             ports.bind(sock, record.local, self._warn)
@@ -205,9 +213,16 @@ class TcpRestorer(Restorer[Tcp]):
                     sock.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)
 
     def _make_refused(self, id: int, record: Tcp) -> None:
-        sock = self._made[id] = options.create(record.setup)
-        with socket.socket() as deaf:
-            deaf.bind(loopback(socket.AF_INET).raw)
+        # Bound to its device, it could not reach the port that refuses it.
+        unbound = {name: value for name, value in record.setup.options.items() if name != "SO_BINDTODEVICE"}
+        sock = self._made[id] = options.create(replace(record.setup, options=unbound))
+        if record.local.is_loopback and not ports.is_ephemeral(record.local.port):
+            with suppress(OSError):
+                sock.bind(record.local.raw)
+        only_six = "IPV6_V6ONLY" in record.setup.options or sock.getsockname()[0] == "::1"
+        nobody = Address("::1", 0) if only_six else loopback(socket.AF_INET)
+        with socket.socket(nobody.family) as deaf:
+            deaf.bind(nobody.raw)
             _start_connecting(sock, Address.of(deaf.getsockname()))
             _wait(sock, select.POLLHUP)
         if record.error_seen:

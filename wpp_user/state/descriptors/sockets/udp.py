@@ -213,8 +213,10 @@ class UdpRestorer(Restorer[Udp]):
     def _refill(self, sock: Socket, record: Udp) -> None:
         if record.queue:
             options.set_buffer(sock, "SO_RCVBUF", options.LARGEST_BUFFER)
+            if "IP_PKTINFO" in record.setup.options:  # The kernel notes that on arrival.
+                options.write(sock, "IP_PKTINFO", ON)
         if sum(not _deliver(sock, datagram) for datagram in record.queue) or record.lost:
-            self._warn(f"datagrams that waited in the job's socket ({record.describe()}) are lost.")
+            self._warn(f"datagrams or errors that waited in the job's socket ({record.describe()}) are lost.")
 
 
 def _deliver(receiver: Socket, datagram: Datagram) -> bool:

@@ -33,6 +33,7 @@ class File(msgspec.Struct, frozen=True):
     mode: int
     uid: int
     gid: int
+    links: tuple[bytes, ...] = ()  # Its other names, as far as they are near.
 
 
 class Name(msgspec.Struct, omit_defaults=True, frozen=True):
@@ -68,9 +69,9 @@ class Locator:
                 seen = os.lstat(path)
                 if stat.S_ISSOCK(seen.st_mode) and seen.st_ino & 0xFFFFFFFF == inode:
                     self.note(address, inode, path)
-                    return Name(
-                        address, inode, File(path, stat.S_IMODE(seen.st_mode), seen.st_uid, seen.st_gid)
-                    )
+                    links = tuple(_other_links(path, seen)) if seen.st_nlink > 1 else ()
+                    file = File(path, stat.S_IMODE(seen.st_mode), seen.st_uid, seen.st_gid, links)
+                    return Name(address, inode, file)
         return Name(address, inode)
 
     def _candidates(self, found: Found, sock: Socket, address: bytes, inode: int) -> Iterator[bytes]:
@@ -99,6 +100,12 @@ class Locator:
                 found.complaint(f"a Unix socket whose file, {shown(address)}, is not to be found")
                 + "; it is saved as deleted."
             )
+
+
+def _other_links(path: bytes, seen: os.stat_result) -> Iterator[bytes]:
+    for entry in itertools.islice(_entries(os.path.dirname(path), True), _MOST_SEARCHED):
+        if entry.inode() == seen.st_ino and entry.path != path:
+            yield entry.path
 
 
 def _entries(top: bytes, deep: bool) -> Iterator[os.DirEntry[bytes]]:
@@ -175,10 +182,23 @@ def bind(restoring: Restoring, sock: Socket, name: Name) -> bytes | int:
                     os.chown(through(fd), file.uid, file.gid)
                 os.chmod(through(fd), file.mode)
                 os.rename(path, file.path)
+                for link in file.links:
+                    _link(fd, name.address, link)
     except OSError as error:
         raise RestoreFailed(f"cannot bind a Unix socket to {name} again: {error.strerror}.") from None
     restoring.job.part(Locator).note(name.address, made.st_ino, file.path if file else None)
     return fd
+
+
+def _link(fd: int, address: bytes, path: bytes) -> None:
+    if taken := _file_obstacle(address, path):
+        raise RestoreFailed(
+            f"cannot link {shown(path)} to the job's socket: {taken} and run wpp-restore again."
+        )
+    with suppress(FileNotFoundError):
+        os.unlink(path)
+    with opened(os.path.dirname(path), os.O_PATH) as directory:
+        os.link(through(fd), os.path.basename(path), dst_dir_fd=directory)
 
 
 def _bind_aside(restoring: Restoring, sock: Socket, name: Name, scratch: ExitStack) -> bytes:
