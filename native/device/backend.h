@@ -16,3 +16,20 @@ void backend_close(struct backend *backend);
 uint64_t backend_room(const struct backend *backend);
 /* Returns an errno. */
 int backend_run(struct backend *backend, const struct command *command, char *memory);
+
+#define GANG_SIZE 32
+#define SMALLEST_GANG 8 /* fewer are as quick on a thread each */
+
+/* Commands that one thread runs side by side. It starts as zeros. */
+struct gang {
+    unsigned count;
+    struct command commands[GANG_SIZE];
+    char *memory[GANG_SIZE];
+    int errors[GANG_SIZE];
+    unsigned long context;
+    bool refused;
+};
+
+bool gang_takes(const struct backend *backend, const struct command *command);
+void gang_run(struct backend *backend, struct gang *gang);
+void gang_close(struct gang *gang);

@@ -136,30 +136,44 @@ static void finish(struct device *device, const struct command *command, int fau
         device->bytes_written += command->length;
 }
 
+static void enlist(struct ring *ring, struct gang *gang)
+{
+    const struct backend *backend = &ring->device->backend;
+    bool many = ring->queued >= SMALLEST_GANG && !gang->refused && gang_takes(backend, &ring->entries[ring->head]);
+    gang->count = 0;
+    do {
+        struct command command = gang->commands[gang->count] = pop(ring);
+        gang->memory[gang->count++] =
+            command.buffer < 0 ? NULL : device_memory(ring->device, command.buffer) + command.at;
+    } while (many && gang->count < GANG_SIZE && ring->queued && gang_takes(backend, &ring->entries[ring->head]));
+    ring->running += gang->count;
+}
+
 static void *serve(void *argument)
 {
     struct ring *ring = argument;
     struct device *device = ring->device;
+    struct gang gang = {0};
     pthread_mutex_lock(&device->lock);
     while (ring->queued || !device->closed) {
         if (!ring->queued) {
             pthread_cond_wait(&ring->work, &device->lock);
             continue;
         }
-        struct command command = pop(ring);
-        ring->running++;
+        enlist(ring, &gang);
         pthread_mutex_unlock(&device->lock);
-        char *memory = command.buffer < 0 ? NULL : device_memory(device, command.buffer) + command.at;
-        int error = backend_run(&device->backend, &command, memory);
+        gang_run(&device->backend, &gang);
         pthread_mutex_lock(&device->lock);
-        ring->running--;
-        device->completed++;
-        finish(device, &command, error ? FAULT(command.operation, error) : 0);
+        ring->running -= gang.count;
+        device->completed += gang.count;
+        for (unsigned i = 0; i < gang.count; i++)
+            finish(device, &gang.commands[i], gang.errors[i] ? FAULT(gang.commands[i].operation, gang.errors[i]) : 0);
         if (!device->reads.running && !device->writes.running)
             device->stall_fault = 0;
         pthread_cond_broadcast(&device->changed);
     }
     leave(device);
+    gang_close(&gang);
     return NULL;
 }
 

@@ -4,6 +4,7 @@
 #include <dlfcn.h>
 #include <errno.h>
 #include <fcntl.h>
+#include <stdarg.h>
 #include <stdint.h>
 #include <stdlib.h>
 #include <string.h>
@@ -63,6 +64,24 @@ static void record(int fd, int64_t call, int64_t offset, const void *data, int64
     if (writev(journal, (struct iovec[]){{head, sizeof head}, {(void *)data, length}}, 2) < 0)
         abort();
     close(journal);
+}
+
+/* The kernel's asynchronous I/O would go past this file. Where it is refused, the same commands come here. */
+long syscall(long number, ...)
+{
+    long words[6];
+    va_list rest;
+    va_start(rest, number);
+    for (int i = 0; i < 6; i++)
+        words[i] = va_arg(rest, long);
+    va_end(rest);
+    if (number == SYS_io_submit && control) {
+        errno = EAGAIN;
+        return -1;
+    }
+    static long (*real)(long, ...);
+    real = real ?: dlsym(RTLD_NEXT, "syscall");
+    return real(number, words[0], words[1], words[2], words[3], words[4], words[5]);
 }
 
 ssize_t pread(int fd, void *data, size_t length, off_t offset)

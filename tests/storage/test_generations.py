@@ -266,3 +266,12 @@ def test_debug_numbers_pass_through_and_leave_no_trace(path):
     for expected in ("test page entry", "test region", "AddPageEntries", "TriggerPersisting", ": barrier"):
         assert any(expected in line for line in log)
     assert log[-2:] == ["logging of firmware events is off", "logging of device commands is off"]
+
+
+def test_pages_in_scattered_slots_come_back(path):
+    toy = Toy(3000)
+    with open_store(path, keep=1) as firmware:
+        for _ in range(6):
+            toy.churn(1500)
+            number = toy.save(firmware).number
+    assert toy.saved_in(path) == {number: toy.state()}

@@ -26,7 +26,7 @@ _PAYLOAD = 0.95
 _SHARE_WHEN_NO_CORE_IS_IDLE = 0.01
 _COPY_SECONDS = 1.5e-6
 # The part of the budget's room that is planned with; the rest is for what the prediction misses.
-_PLANNED = 0.85
+_PLANNED = 0.8
 # A job may begin to write faster at any time, which the next round must notice in good time.
 _FASTEST_GROWTH, _BUDGETS_A_ROUND = 2, 4
 _MOST_FOR_LOOKING = 0.25
