@@ -30,6 +30,8 @@ _NEW = b".new"
 _OLD_DATA = b"data.old"
 # What a crash can leave of a file that was being replaced.
 _LEFT_OVER = (_OLD_DATA, DEVICE + _NEW, FINISHED + _NEW, JOB + _NEW)
+# What restores have cut from the user's files. It outlasts the store.
+SET_ASIDE = b"set-aside"
 FILES = (*_LEFT_OVER, DATA, DEVICE, TRIGGER, FINISHED, LOG, JOB, LOCK)
 
 _FLOCK = struct.Struct("hhqqi")
@@ -90,7 +92,7 @@ class Directory:
                 os.mkdir(path, 0o700)
         self.check_access()
         # Only an empty lock file can be the trace of another wpp-run that is just starting.
-        names = set(os.listdir(self.path)) - {b"lost+found"}
+        names = set(os.listdir(self.path)) - {b"lost+found", SET_ASIDE}
         if names and not self.is_store() and (names != {LOCK} or os.lstat(self.file(LOCK)).st_size):
             raise StoreError(f"{self} holds other files and is not a store; name a new or empty directory")
         os.chmod(self.path, 0o700)

@@ -15,7 +15,7 @@ from wpp_user.firmware import Generation, ProcessMemory
 from wpp_user.linux import arch, ptrace, tracer
 from wpp_user.persist import family, freeze
 from wpp_user.persist.subject import Subject
-from wpp_user.state import confinement, image, machine, memory, process, signals
+from wpp_user.state import confinement, image, machine, memory, process, signals, thread
 from wpp_user.state.context import Frozen, Saving
 from wpp_user.state.descriptors import capture as descriptors
 from wpp_user.state.files import FileCapture
@@ -195,6 +195,8 @@ class Save:
             with suppress(OSError):
                 step()
         for each in self._saving.processes:
+            with suppress(OSError):
+                thread.keep_locks(each)
             with suppress(ProcessLookupError):
                 os.kill(each.pid, signal.SIGKILL)
         with suppress(OSError):

@@ -7,11 +7,10 @@ from contextlib import suppress
 
 import msgspec
 
-from wpp_user.directory import DATA, FILES, Directory
+from wpp_user.directory import DATA, SET_ASIDE, Directory
 from wpp_user.errors import AlreadyRunning, StoreError
 from wpp_user.firmware import Firmware
 from wpp_user.reports import store
-from wpp_user.state.files.rewind import SET_ASIDE
 from wpp_user.supervisor.post import take_lock
 
 
@@ -38,11 +37,7 @@ def remove(directory: Directory, *, force: bool) -> Removed:
                 way_out = "To remove the store and leave its device as it is, add --force."
                 raise StoreError(f"{str(error).rstrip('.')}.\n{way_out}") from None
         freed = os.stat(directory.file(DATA)).st_blocks * 512 if directory.has(DATA) else 0
-        # Were the mark of a finished job to go first, an interruption would leave a save to be resumed.
-        directory.remove(DATA, durable=True)
-        for name in FILES:
-            directory.remove(name + b".new")
-            directory.remove(name)
+        directory.clear()
     finally:
         os.close(lock)
     left = sorted(os.fsdecode(name) for name in os.listdir(directory.path) if name != SET_ASIDE)
