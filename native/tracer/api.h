@@ -42,7 +42,7 @@ int tracer_take_events(struct tracer_event *events, int capacity);
 void tracer_unpark(int tid);
 
 int tracer_interrupt(int tid);
-/* Returns how many interrupted threads are still not held. */
+/* Returns how many interrupted threads are still not held, once none has been for so long. */
 int tracer_await_holds(int64_t timeout_us);
 int tracer_state(int tid);
 void tracer_release(int tid, int for_good);

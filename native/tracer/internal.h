@@ -14,6 +14,7 @@
 #include "tracer/api.h"
 
 #define SYSCALL_STOP (SIGTRAP | 0x80)
+#define ERESTARTSYS 512
 #define ERESTARTNOHAND 514
 #define ERESTART_RESTARTBLOCK 516
 
@@ -94,5 +95,5 @@ void unmask(struct thread *thread);
 bool transfer_is_short(struct thread *thread);
 /* Returns whether the thread is now about to make a call for the rest. */
 bool transfer_go_on(struct thread *thread);
-/* Goes back to the short return, with what that call has added if it has `returned`; tells if it added any. */
+/* Goes back to the short return, with what that call has added if it has `returned`; tells if more may come. */
 bool transfer_pause(struct thread *thread, bool returned);

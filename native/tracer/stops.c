@@ -369,8 +369,12 @@ int tracer_interrupt(int tid)
 int tracer_await_holds(int64_t timeout_us)
 {
     int64_t deadline = now_us() + timeout_us;
-    while (unheld && now_us() < deadline)
+    while (unheld && now_us() < deadline) {
+        int before = unheld;
         serve_stops(deadline);
+        if (unheld < before)
+            deadline = now_us() + timeout_us;
+    }
     return unheld;
 }
 

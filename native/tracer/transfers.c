@@ -140,5 +140,5 @@ bool transfer_pause(struct thread *thread, bool returned)
         REG_RESULT(transfer->short_return) += more;
     ptrace(PTRACE_SETREGS, thread->tid, 0, &transfer->short_return);
     transfer->active = false;
-    return more > 0;
+    return more > 0 || more == -EINTR || more == -ERESTARTSYS;
 }

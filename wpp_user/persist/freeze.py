@@ -86,8 +86,9 @@ class _Holder:
             return True
 
     def _interrupt(self, tids: list[int]) -> None:
-        for tid in tids:
-            self._asked[tid] = None
+        self._asked |= dict.fromkeys(tids)
+        # Main threads last: once one is traced, a signal that its process ignores wakes the other threads.
+        for tid in reversed(tids):
             try:
                 tracer.interrupt(tid)
             except OSError as error:
