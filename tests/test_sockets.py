@@ -270,16 +270,16 @@ def test_an_empty_datagram_is_not_lost_to_an_earlier_save(job):
     job.finish()
 
 
-@pytest.mark.parametrize(
-    ("name", "words"),
-    [
-        ("netlink_unread", "a netlink socket with unread messages"),
-        ("tcp_unaccepted_data", "has yet to accept a connection with data"),
-        ("unix_unaccepted_data", "has sent data which the job has yet to accept"),
-        ("unix_client_left", "whose client has left"),
-    ],
-)
-def test_a_socket_that_blocks_saves_is_told_early(job, name, words):
-    job.run([job.install(f"sockets/{name}.c")])
-    job.wait_for_output(words, "stderr")
-    job.finish()
+def test_sockets_that_block_saves_are_told_early(make_job):
+    expected = {
+        "netlink_unread": "a netlink socket with unread messages",
+        "tcp_unaccepted_data": "has yet to accept a connection with data",
+        "unix_unaccepted_data": "has sent data which the job has yet to accept",
+        "unix_client_left": "whose client has left",
+    }
+    jobs = {name: make_job() for name in expected}
+    for name, job in jobs.items():
+        job.run([job.install(f"sockets/{name}.c")])
+    for name, job in jobs.items():
+        job.wait_for_output(expected[name], "stderr")
+        job.finish()
