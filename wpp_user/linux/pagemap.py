@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 from wpp_native.process import ffi, lib
 from wpp_user.linux import arch
-from wpp_user.linux.syscalls import KCMP_VM, checked, kcmp, pidfd_getfd, pidfd_open, syscall
+from wpp_user.linux.syscalls import KCMP_VM, address_of, checked, kcmp, pidfd_getfd, pidfd_open, syscall
 
 RUN = struct.Struct("<QQQ")
 _RANGE = struct.Struct("<QQII")
@@ -82,14 +82,10 @@ def _features() -> int:
             _own_userfaultfd() as fd,
             mmap.mmap(-1, _PROBE_SIZE, mmap.MAP_PRIVATE) as memory,
         ):
-            start = _address(memory)
+            start = address_of(memory)
             register(fd, start, start + len(memory))
             features |= lib.SCAN_SHOWS_HOLES * lib.scan_shows_holes(pagemap.fd, start, start + len(memory))
     return features
-
-
-def _address(memory: mmap.mmap) -> int:
-    return int(ffi.cast("uintptr_t", ffi.from_buffer(memory)))
 
 
 @contextmanager
@@ -137,5 +133,5 @@ def has_soft_dirty() -> bool:
     with mmap.mmap(-1, arch.PAGE, mmap.MAP_PRIVATE) as page, Pagemap("self") as pagemap:
         page[0] = 1
         return bool(
-            int.from_bytes(os.pread(pagemap.fd, 8, _address(page) // arch.PAGE * 8), "little") >> 55 & 1
+            int.from_bytes(os.pread(pagemap.fd, 8, address_of(page) // arch.PAGE * 8), "little") >> 55 & 1
         )

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import mmap
 import os
+from functools import lru_cache
 from typing import NamedTuple
 
 GONE = (FileNotFoundError, ProcessLookupError)
@@ -130,6 +131,8 @@ _PROTECTIONS = {
 }
 
 
+# The drain has read most lines before a trigger does.
+@lru_cache(maxsize=4096)
 def parse_mapping(line: bytes) -> Mapping:
     span, permissions, offset, device, inode, *name = line.split(None, 5)
     start, _, end = span.partition(b"-")

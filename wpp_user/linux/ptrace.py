@@ -13,6 +13,7 @@ from ptrace.binding.func import PTRACE_GETREGS, PTRACE_SETREGS, ptrace
 from ptrace.binding.linux_struct import user_regs_struct
 
 from wpp_user.linux import arch
+from wpp_user.linux.syscalls import address_of
 
 _GETREGSET, _SETREGSET = 0x4204, 0x4205
 _PEEKSIGINFO, _GETSIGMASK, _SETSIGMASK = 0x4209, 0x420A, 0x420B
@@ -20,65 +21,61 @@ _GET_RSEQ_CONFIGURATION, _GET_CALL_DISPATCH = 0x420F, 0x4211
 SIGINFO_SIZE = 128
 
 
-def _request(request: int, tid: int, address: int, data: ctypes.Array[ctypes.c_char]) -> int:
+def _request(request: int, tid: int, address: int, data: bytes | bytearray) -> int:
     try:
-        return int(ptrace(request, tid, address, ctypes.addressof(data)))
+        return int(ptrace(request, tid, address, address_of(data)))
     except PtraceError as error:
         raise OSError(error.errno, os.strerror(error.errno)) from None
 
 
-def _buffer(content: bytes | int) -> ctypes.Array[ctypes.c_char]:
-    return ctypes.create_string_buffer(content, None if isinstance(content, int) else len(content))
-
-
 def registers(tid: int) -> arch.Registers:
-    raw = _buffer(ctypes.sizeof(user_regs_struct))
+    raw = bytearray(ctypes.sizeof(user_regs_struct))
     _request(PTRACE_GETREGS, tid, 0, raw)
-    return arch.Registers(raw.raw)
+    return arch.Registers(bytes(raw))
 
 
 def set_registers(tid: int, values: arch.Registers) -> None:
-    _request(PTRACE_SETREGS, tid, 0, _buffer(bytes(values)))
+    _request(PTRACE_SETREGS, tid, 0, bytes(values))
 
 
-def _vector_set(request: int, tid: int, area: ctypes.Array[ctypes.c_char]) -> int:
+def _vector_set(request: int, tid: int, area: bytes | bytearray) -> int:
     legacy = len(area) == arch.LEGACY_VECTOR_SIZE
-    iovec = _buffer(struct.pack("PN", ctypes.addressof(area), len(area)))
+    iovec = bytearray(struct.pack("PN", address_of(area), len(area)))
     _request(request, tid, arch.LEGACY_VECTOR_REGISTER_SET if legacy else arch.VECTOR_REGISTER_SET, iovec)
-    return int(struct.unpack("PN", iovec.raw)[1])
+    return int(struct.unpack("PN", iovec)[1])
 
 
 def vector_registers(tid: int) -> bytes:
-    area = _buffer(arch.vector_area_size())
+    area = bytearray(arch.vector_area_size())
     size = _vector_set(_GETREGSET, tid, area)
-    return area.raw[:size]
+    return bytes(area[:size])
 
 
 def set_vector_registers(tid: int, area: bytes) -> None:
-    _vector_set(_SETREGSET, tid, _buffer(area))
+    _vector_set(_SETREGSET, tid, area)
 
 
 def signal_mask(tid: int) -> int:
     """In a call such as ppoll, the mask that comes back afterwards."""
-    raw = _buffer(8)
+    raw = bytearray(8)
     _request(_GETSIGMASK, tid, len(raw), raw)
-    return int.from_bytes(raw.raw, "little")
+    return int.from_bytes(raw, "little")
 
 
 def set_signal_mask(tid: int, mask: int) -> None:
-    _request(_SETSIGMASK, tid, 8, _buffer(mask.to_bytes(8, "little")))
+    _request(_SETSIGMASK, tid, 8, mask.to_bytes(8, "little"))
 
 
 def queued_signals(tid: int, *, shared: bool) -> list[bytes]:
     """Each siginfo that waits for this thread, or for its process, in order."""
     found: list[bytes] = []
-    infos = _buffer(32 * SIGINFO_SIZE)
+    infos = bytearray(32 * SIGINFO_SIZE)
     while True:
-        which = _buffer(struct.pack("QIi", len(found), shared, 32))
-        count = _request(_PEEKSIGINFO, tid, ctypes.addressof(which), infos)
+        which = struct.pack("QIi", len(found), shared, 32)
+        count = _request(_PEEKSIGINFO, tid, address_of(which), infos)
         if not count:
             return found
-        raw = infos.raw
+        raw = bytes(infos)
         found += [raw[i * SIGINFO_SIZE : (i + 1) * SIGINFO_SIZE] for i in range(count)]
 
 
@@ -89,14 +86,14 @@ class Rseq(NamedTuple):
 
 
 def _if_known(request: int, tid: int, size: int) -> bytes | None:
-    raw = _buffer(size)
+    raw = bytearray(size)
     try:
         _request(request, tid, size, raw)
     except OSError as error:
         if error.errno != errno.EIO:
             raise
         return None
-    return raw.raw
+    return bytes(raw)
 
 
 def rseq(tid: int) -> Rseq | None:

@@ -240,6 +240,12 @@ class Remote:
             raise RemoteError(-result, what)
         return result, child
 
+    def clone_as(self, id: int, flags: int, exit_signal: int, *, tid: int = 0, what: str) -> tuple[int, int]:
+        """As `clone`, with the ID that the child is to have in its PID namespace."""
+        wanted = self.buffer(struct.pack("i", id))
+        arguments = struct.pack("10Q", flags, 0, 0, 0, exit_signal, 0, 0, 0, wanted.address, 1)
+        return self.clone("clone3", arguments, len(arguments), tid=tid, what=what)
+
     def last_call(self, name: str, *arguments: int) -> None:
         """Makes a call that ends the thread."""
         with suppress(ProcessLookupError):

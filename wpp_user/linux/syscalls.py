@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import errno
+import mmap
 import os
 import struct
 from collections.abc import Iterable
@@ -10,7 +11,7 @@ from collections.abc import Iterable
 from wpp_native.process import ffi, lib
 from wpp_user.linux import arch
 
-KCMP_FILE, KCMP_VM, KCMP_FILES, KCMP_FS, KCMP_SIGHAND = range(5)
+KCMP_FILE, KCMP_VM, KCMP_FILES, KCMP_FS = range(4)
 
 
 def checked(result: int) -> int:
@@ -20,13 +21,14 @@ def checked(result: int) -> int:
     return result
 
 
+def address_of(buffer: bytes | bytearray | mmap.mmap) -> int:
+    """It holds as long as the buffer lives and keeps its size."""
+    return int(ffi.cast("intptr_t", ffi.from_buffer(buffer)))
+
+
 def syscall(name: str, *arguments: int | bytes | bytearray) -> int:
     """Bytes go by address; the kernel may write to a bytearray."""
-    buffers = {i: ffi.from_buffer(value) for i, value in enumerate(arguments) if not isinstance(value, int)}
-    words = [
-        value if isinstance(value, int) else int(ffi.cast("intptr_t", buffers[i]))
-        for i, value in enumerate(arguments)
-    ]
+    words = [value if isinstance(value, int) else address_of(value) for value in arguments]
     return checked(lib.local_syscall(arch.syscall_number(name), *words, *[0] * (6 - len(words))))
 
 

@@ -24,7 +24,7 @@ from wpp_user.tracking.spaces import AddressSpace
 
 # For the restorer's calls and their answers. Only what is touched takes memory.
 _ROOM, _ROOM_PER_THREAD = 64 * arch.PAGE, arch.PAGE
-_ATTEMPTS, _BETWEEN_ATTEMPTS = 3, 0.01
+_ATTEMPTS, _BETWEEN_ATTEMPTS, _WORTH_REPEATING = 3, 0.01, 3.0
 _DEPEND_ON_BACKLOG = ("wait", "files", "scan", "pages", "resume", "commit")
 
 
@@ -57,14 +57,15 @@ class Save:
     def capture(self, *, last: bool) -> None:
         """Freezes the job and copies it. Unless this is its `last` save, writes are tracked from here."""
         self._phase("wait")
+        too_late = time.monotonic() + _WORTH_REPEATING
         for attempts_left in reversed(range(_ATTEMPTS)):
             try:
                 with self._undone_on_failure():
                     return self._capture(last)
-            except Unsupported:
-                if not attempts_left:
+            except SaveFailed:
+                if not attempts_left or time.monotonic() > too_late:
                     raise
-            # Much that cannot be saved passes at once, such as an event that the job is about to read.
+            # Much passes at once, such as a connection about to be accepted, or the death of one process.
             self._saving = Saving(self._job, [], ExitStack(), self._until_commit)
             until = time.monotonic() + _BETWEEN_ATTEMPTS
             while time.monotonic() < until:

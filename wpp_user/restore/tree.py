@@ -5,7 +5,6 @@ from __future__ import annotations
 import itertools
 import os
 import signal
-import struct
 from collections.abc import Callable
 
 from wpp_user.errors import RestoreFailed
@@ -96,9 +95,7 @@ class TreeBuilder:
     def _clone(self, source: Blank, id: int, flags: int, exit_signal: int, tid: int = 0) -> int:
         remote, what = source.remote, f"make a process with the ID {id}"
         if self._restoring.job.isolated:
-            wanted = remote.buffer(struct.pack("i", id))
-            arguments = struct.pack("10Q", flags, 0, 0, 0, exit_signal, 0, 0, 0, wanted.address, 1)
-            _, outer = remote.clone("clone3", arguments, len(arguments), tid=tid, what=what)
+            _, outer = remote.clone_as(id, flags, exit_signal, tid=tid, what=what)
         else:
             if id:
                 use_up_ids_below(id)

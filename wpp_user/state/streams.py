@@ -22,10 +22,6 @@ def fill_closed_streams() -> None:
     os.close(fd)
 
 
-def inode(found: os.stat_result) -> tuple[int, int]:
-    return found.st_dev, found.st_ino
-
-
 def _has_peer(found: os.stat_result) -> bool:
     return stat.S_ISFIFO(found.st_mode) or stat.S_ISSOCK(found.st_mode)
 
@@ -51,9 +47,9 @@ class Extras:
     def _note(self, fd: int, *, leaked: bool) -> None:
         found = os.fstat(fd)
         if stat.S_ISFIFO(found.st_mode) and leaked:
-            self.leaked_pipes.setdefault(inode(found), set()).add(fd)
+            self.leaked_pipes.setdefault(identity(found), set()).add(fd)
         elif stat.S_ISFIFO(found.st_mode):
-            self.meant_pipes.add(inode(found))
+            self.meant_pipes.add(identity(found))
         elif leaked and os.isatty(fd) and (index := tty.slave_index(tty.ask(fd, tty.GET_DEVICE))) is not None:
             self.leaked_ptys.add(index)
             os.dup(fd)  # Keeps the number from going to a pty of the job's own.
@@ -86,13 +82,13 @@ class Streams:
             self.terminals[stream] = tty.ask(fd, tty.GET_DEVICE)
         self._by_inode: dict[tuple[int, int], list[int]] = {}
         for number, found in self.stats.items():
-            self._by_inode.setdefault(inode(found), []).append(number)
+            self._by_inode.setdefault(identity(found), []).append(number)
 
     def of_file(self, found: os.stat_result) -> list[int]:
         """The streams that are open on this file."""
         if found.st_rdev and found.st_rdev == self.terminals.get(TERMINAL) and stat.S_ISCHR(found.st_mode):
-            return self._by_inode.get(inode(found), [TERMINAL])
-        return self._by_inode.get(inode(found), [])
+            return self._by_inode.get(identity(found), [TERMINAL])
+        return self._by_inode.get(identity(found), [])
 
     def is_channel(self, stream: int) -> bool:
         """A pipe, socket or terminal is still the stream if the job opens it anew. A file is not."""

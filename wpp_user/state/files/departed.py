@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 import signal
-import struct
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
@@ -21,10 +20,8 @@ def short_lived(restoring: Restoring, status: int = 0, id: int = 0) -> Iterator[
     remote, what, made = restoring.init.remote, "stand in for a process that has ended", None
     remote.run()
     if id and restoring.job.isolated:
-        wanted = remote.buffer(struct.pack("i", id))
-        arguments = struct.pack("10Q", 0, 0, 0, 0, signal.SIGCHLD, 0, 0, 0, wanted.address, 1)
         with suppress(RemoteError):
-            made = remote.clone("clone3", arguments, len(arguments), what=what)
+            made = remote.clone_as(id, 0, signal.SIGCHLD, what=what)
     inner, outer = made or remote.clone("clone", signal.SIGCHLD, what=what)
     yield inner, outer
     Remote(outer, remote.gadget, remote.start, remote.size).end_with(status)

@@ -8,6 +8,7 @@ import time
 from contextlib import suppress
 
 from wpp_user import text
+from wpp_user.directory import SET_ASIDE
 from wpp_user.errors import RestoreFailed
 from wpp_user.linux.fds import closing, through
 from wpp_user.linux.syscalls import syscall
@@ -16,7 +17,6 @@ from wpp_user.state.files.extents import copy_bytes, data_extents, without
 from wpp_user.state.files.inodes import version
 from wpp_user.state.files.record import File
 
-SET_ASIDE = b"set-aside"
 _PUNCH_HOLE = 3
 
 
