@@ -8,6 +8,7 @@ import stat
 from contextlib import suppress
 
 from wpp_user.linux import procfs, tty
+from wpp_user.linux.fds import identity
 
 STREAMS = (0, 1, 2)
 TERMINAL = 3  # The controlling terminal counts as a fourth. Without one, /dev/null stands in.
