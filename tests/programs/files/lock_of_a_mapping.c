@@ -1,5 +1,4 @@
 /* A mapping keeps the lock of a descriptor that is closed. */
-// refused: with a lock that only a mapping keeps
 #include <sys/file.h>
 
 #include "files.h"
@@ -7,8 +6,10 @@
 int main(void)
 {
     int fd = make_file("file", "text");
-    CHECK(!flock(fd, LOCK_EX) && map(PAGE, PROT_READ, MAP_SHARED, fd) && !close(fd));
+    void *mapping = map(PAGE, PROT_READ, MAP_SHARED, fd);
+    CHECK(!flock(fd, LOCK_EX) && !close(fd));
     checkpoint();
     CHECK(flock(open("file", O_RDONLY), LOCK_SH | LOCK_NB) && errno == EWOULDBLOCK);
+    CHECK(!munmap(mapping, PAGE) && !flock(open("file", O_RDONLY), LOCK_SH | LOCK_NB));
     return passed();
 }

@@ -43,14 +43,14 @@ def capture(saving: Saving) -> Descriptors:
                     locks.capture(saving, found),
                 )
     ptys.check_controlling_terminals(saving)
-    locks.check_mappings(saving)
+    mapping_locks = locks.of_mappings(saving)
     for saver in savers.values():
         saver.finish()
     tables = {
         pid: [Descriptor(number, found.id, closes) for number, (found, closes) in numbers.items()]
         for pid, numbers in table.numbers.items()
     }
-    return Descriptors(descriptions, tables, saving.job.part(Terminal).capture(saving))
+    return Descriptors(descriptions, tables, saving.job.part(Terminal).capture(saving), mapping_locks)
 
 
 def _sorted_by_kind(saving: Saving, fresh: Iterable[Found]) -> dict[Kind, list[Found]]:

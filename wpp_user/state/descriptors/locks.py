@@ -18,6 +18,7 @@ from wpp_user.state.descriptors.file import OpenFile
 from wpp_user.state.descriptors.kind import Found, Holder, Record
 from wpp_user.state.descriptors.owners import GET_OWNER, SET_OWNER
 from wpp_user.state.files import FileCapture, FileRestore
+from wpp_user.state.files.record import split_id
 from wpp_user.text import shown
 
 LockKind = Literal["flock", "posix", "ofd", "lease"]
@@ -88,15 +89,30 @@ class _Held:
         )
 
 
-def check_mappings(saving: Saving) -> None:
+def of_mappings(saving: Saving) -> dict[int, list[Lock]]:
     """A shared mapping keeps the locks of the descriptor that it was made from, and no fdinfo shows them."""
-    pids = {process.pid for process in saving.processes}
-    for seen in saving.part(FileCapture).only_shared():
-        if seen.stat and _is_locked(seen.source):
-            held = [lock for lock in saving.part(_Held).on(seen.stat) if lock.kind in ("flock", "ofd")]
-            ours = any(lock.pid in pids or not os.path.exists(f"/proc/{lock.pid}") for lock in held)
-            if ours and not _shows_in_fdinfo(seen.stat):
-                raise seen.refuse("with a lock that only a mapping keeps")
+    files, found = saving.part(FileCapture), {}
+    # After a restore, it is init that took them.
+    pids = {saving.job.init, *(process.pid for process in saving.processes)}
+    for seen in files.only_shared():
+        if not (seen.stat and _is_locked(seen.source)):
+            continue
+        held = [lock for lock in saving.part(_Held).on(seen.stat) if lock.kind in ("flock", "ofd")]
+        ours = [lock for lock in held if lock.pid in pids]
+        # An OFD lock names no process, and the one that took a flock may have ended.
+        nobodys = [lock for lock in held if not os.path.exists(f"/proc/{lock.pid}")]
+        if nobodys and not _shows_in_fdinfo(seen.stat):
+            ours += nobodys
+        if ours:
+            ids = [
+                files.mapped(each, m)
+                for each in saving.processes
+                for m in each.maps
+                if m.shared and m.inode == seen.stat.st_ino
+            ]
+            id = max(id for id in ids if split_id(id)[0] == seen.index)
+            found[id] = [msgspec.structs.replace(lock, pid=0) for lock in ours]
+    return found
 
 
 def _is_locked(path: bytes) -> bool:
@@ -121,10 +137,12 @@ def _shows_in_fdinfo(file: os.stat_result) -> bool:
 
 
 def obstacles(restoring: Restoring, record: Record, locks: list[Lock]) -> Iterable[str]:
-    if not locks or not isinstance(record, OpenFile):
-        return
+    return conflicts(restoring, record.file, locks) if locks and isinstance(record, OpenFile) else ()
+
+
+def conflicts(restoring: Restoring, file: int, locks: list[Lock]) -> Iterable[str]:
     files = FileRestore.of(restoring)
-    with files.look(record.file) as place:
+    with files.look(file) as place:
         if place is None:
             return
     for other in restoring.part(_Held).on(place.stat):
@@ -132,7 +150,7 @@ def obstacles(restoring: Restoring, record: Record, locks: list[Lock]) -> Iterab
             holder = "another program"
             with suppress(OSError):
                 holder = f"{shown(procfs.Stat(other.pid).name)} (PID {other.pid})"
-            name = files.record.describe(record.file)
+            name = files.record.describe(file)
             yield f"cannot lock {name} again: {holder} has a lock on it. Stop it and try again."
             return
 
@@ -165,8 +183,8 @@ def restore(locks: list[Lock], holders: list[Holder]) -> None:
                 remote.queue("fcntl", number, SET_OWNER, owner)
 
 
-def restore_in_flight(restoring: Restoring, locks: list[Lock], fd: int) -> None:
-    """Init takes them, since they belong to the description."""
+def restore_unheld(restoring: Restoring, locks: list[Lock], fd: int) -> None:
+    """For a description in flight or behind a mapping. Init takes them, since they belong to it."""
     init = restoring.init
     (number,) = init.lend([fd])
     restore(locks, [Holder(init, number)])

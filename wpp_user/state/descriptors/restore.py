@@ -45,6 +45,8 @@ class Placement:
             yield from restorer.obstacles()
         for description in self._record.descriptions.values():
             yield from locks.obstacles(self._restoring, description.record, description.locks)
+        for file, kept in self._record.mapping_locks.items():
+            yield from locks.conflicts(self._restoring, file, kept)
 
     def start_session(self, leader: Blank) -> None:
         for restorer in self._restorers:
@@ -71,7 +73,9 @@ class Placement:
                 self._set_flags(id, restorer, holders[id])
         for id, description in descriptions.items():
             if description.locks and not holders[id]:
-                locks.restore_in_flight(self._restoring, description.locks, self._opener.open(id))
+                locks.restore_unheld(self._restoring, description.locks, self._opener.open(id))
+        for file, kept in self._record.mapping_locks.items():
+            locks.restore_unheld(self._restoring, kept, FileRestore.of(self._restoring).open(file))
         self._opener.close()
         for id, description in descriptions.items():
             if holders[id]:

@@ -35,3 +35,4 @@ class Descriptors(msgspec.Struct):
     descriptions: dict[int, Description] = {}  # By ID.
     tables: dict[int, list[Descriptor]] = {}  # By inner PID; numbers ascending.
     terminal: TerminalState | None = None
+    mapping_locks: dict[int, list[Lock]] = {}  # Those that only a mapping keeps, by the ID of its file.
