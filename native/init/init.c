@@ -85,7 +85,12 @@ static void tell_if_sent(int suspect, int number)
  */
 static void pass_on(const struct init_message *order)
 {
+    const uint64_t go_on = 1UL << (SIGCONT - 1), stops = 7UL << (SIGTSTP - 1), signal = 1UL << (order->value - 1);
+    uint64_t pending = 0;
     int to_group = take_signal(order->value) >= 0;
+    /* A stop and a SIGCONT wipe each other out. If the other has reached the group since, it has the last word. */
+    CALL(rt_sigpending, &pending, sizeof pending, 0, 0);
+    to_group |= (signal & stops && pending & go_on) || (signal & go_on && pending & stops);
     if (!to_group || CALL(getpgid, order->pid, 0, 0, 0) != CALL(getpgid, 0, 0, 0, 0))
         CALL(kill, order->pid, order->value, 0, 0);
 }
