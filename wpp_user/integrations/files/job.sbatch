@@ -11,8 +11,8 @@ trap 'again=1; kill -TERM $! 2> /dev/null' TERM
 @RUN@ --store "$store" --resume @ARGUMENTS@ &
 while again=; wait $!; status=$?; [ "$again" ]; do :; done
 
-# 75 means saved. A job that is no longer RUNNING was cancelled, or Slurm is requeuing it already.
-if [ $status = 75 ] && [ "$(squeue --noheader --jobs "$id" --format %T)" = RUNNING ]; then
+# 75 means saved. A job in any other state was cancelled, or Slurm is requeuing it already.
+if [ $status = 75 ] && [[ $(squeue --noheader --jobs "$id" --format %T) =~ ^(RUNNING|SIGNALING)$ ]]; then
     scontrol requeue "$id"
 fi
 exit $status
