@@ -9,14 +9,15 @@ EXACT = Path(__file__).parents[1] / "exact"
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("series", "method", "tracks"),
-    [("6.1", "soft-dirty", ["intercept", "sample"]), ("6.12", "userfaultfd", ["intercept"])],
+    ("series", "method", "track", "seed"),
+    [
+        ("6.1", "soft-dirty", "intercept", 100),
+        ("6.1", "soft-dirty", "sample", 101),
+        ("6.12", "userfaultfd", "intercept", 102),
+    ],
 )
-def test_restored_memory_is_the_frozen_memory(image, guest, series, method, tracks):
+def test_restored_memory_is_the_frozen_memory(image, guest, series, method, track, seed):
     image.add_c(EXACT / "churn.c")
     image.add(EXACT / "scenario.py", "/opt/scenario.py")
     guest.boot(series)
-    for seed, track in enumerate(tracks, 100):
-        guest.run(
-            f"mkdir {track}; cd {track}; python /opt/scenario.py /usr/bin/churn {seed} {track} {method}"
-        )
+    guest.run(f"python /opt/scenario.py /usr/bin/churn {seed} {track} {method}")
