@@ -85,6 +85,11 @@ static void remap(struct slot *slot, unsigned *seed)
     if (slot->kind == HEAP) {
         CHECK(syscall(SYS_brk, slot->start + pages * WORDS) == (long)(slot->start + pages * WORDS));
     } else {
+        /* Older kernels cut a region short even if they then fail to move it, so that is a step of its own. */
+        if (pages < slot->pages) {
+            CHECK(mremap(slot->start, slot->pages * PAGE, pages * PAGE, 0) == slot->start);
+            slot->pages = pages;
+        }
         void *to = rand_r(seed) % 2 ? map_private(pages * PAGE, PROT_NONE, 0) : NULL;
         void *moved = mremap(slot->start, slot->pages * PAGE, pages * PAGE, MREMAP_MAYMOVE | !!to * MREMAP_FIXED, to);
         /* The kernel may have left it in several regions. */

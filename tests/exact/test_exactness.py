@@ -22,3 +22,7 @@ def test_restored_memory_is_the_frozen_memory(job, seed, method, track):
 def test_the_tables_agree_with_proc_after_random_mapping_calls(job, seed):
     script = shutil.copy(HERE / "tables.py", job.dir)
     job.command(sys.executable, script, job.install(HERE / "mapper.c"), seed)
+
+
+def test_a_range_is_not_trusted_if_a_mapping_call_overtook_its_registration(job):
+    job.command(sys.executable, shutil.copy(HERE / "overtaken.py", job.dir))

@@ -59,6 +59,8 @@ class WriteWatch:
         self.userfaultfd = -1
         self.trusted = method() != Method.NONE  # Else every page counts as written, each time.
         self._bytes_read = 0
+        # Where a mapping call may have cut a registration short, so that what looks protected is not.
+        self._doubtful: list[Range] = []
 
     @property
     def needs_arming(self) -> bool:
@@ -133,19 +135,24 @@ class WriteWatch:
         """Marks as tracked the ranges that are registered. mmap and mremap make ranges that are not."""
         hugetlb = {mapping.start for mapping in maps if mapping.name.startswith(_HUGETLB_NAME)}
         register &= len(maps) < _MOST_REGIONS
-        watched = []
+        watched, earlier = [], self._doubtful.copy()
         for each, unregistered in zip(ranges, pages.unregistered(ranges), strict=True):
-            tracked = not unregistered
+            doubtful = any(old.start < each.end and each.start < old.end for old in earlier)
+            tracked = not (unregistered or doubtful)
             if (
-                unregistered
+                not tracked
                 and register
                 and each.start not in hugetlb
                 and self._is_worth_watching(pages, each)
             ):
                 tracked = self.register(each.start, each.end)
+                doubtful = not tracked
                 if tracked and not loaded:
                     self._firmware.remove_pages(self._space, each.start, each.end)
+            if doubtful:
+                self._doubtful.append(each)
             watched.append(Range(each.start, each.end, each.file, tracked))
+        del self._doubtful[: len(earlier)]
         return watched
 
     @staticmethod
