@@ -214,3 +214,10 @@ def test_bash_completes(job, words, expected):
         IFS=,; echo "${COMPREPLY[*]}"
     """
     assert job.command("bash", "-c", script, "bash", *words).stdout == ",".join(expected) + "\n"
+
+
+def test_a_trigger_is_sent_before_any_slow_module_is_loaded(job):
+    code = "import sys, wpp_user.cli.trigger; print(*sys.modules)"
+    loaded = set(job.command(sys.executable, "-c", code).stdout.split())
+    assert "wpp_user.control.client" in loaded
+    assert not loaded & {"argparse", "json", "socket", "typing", "msgspec", "wpp_native"}

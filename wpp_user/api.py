@@ -9,15 +9,17 @@ from __future__ import annotations
 import os
 from collections.abc import Sequence
 from contextlib import ExitStack
-from typing import TYPE_CHECKING, Any
 
 from wpp_user import directory
 from wpp_user.control import client, triggers
 from wpp_user.directory import Directory
 from wpp_user.errors import UsageError, WppError
+from wpp_user.light import TYPE_CHECKING
 from wpp_user.results import Listener, Outcome, Saved
 
 if TYPE_CHECKING:
+    from typing import Any
+
     from typing_extensions import Unpack
 
     from wpp_user.background import Run

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from typing import NamedTuple
 
 from wpp_user.errors import WppError
+from wpp_user.light import NamedTuple
 
 # Returns the bytes done and the bytes in all. Any thread may call it.
 Progress = Callable[[], tuple[int, int]]

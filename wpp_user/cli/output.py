@@ -6,12 +6,15 @@ import os
 import sys
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext, suppress
-from typing import NoReturn
 
 from wpp_user.api import Job
 from wpp_user.errors import FAILED, WppError
+from wpp_user.light import TYPE_CHECKING
 from wpp_user.results import Listener, Outcome, Progress, Restored, Saved
 from wpp_user.text import duration, explain, quoted, size
+
+if TYPE_CHECKING:
+    from typing import NoReturn
 
 _SIGINT, _SIGPIPE = 2, 13
 ERASE_LINE = "\r\x1b[K"

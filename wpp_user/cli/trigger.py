@@ -4,17 +4,19 @@ from __future__ import annotations
 
 import sys
 from types import SimpleNamespace
-from typing import TYPE_CHECKING, Any, NoReturn
 
 from wpp_user import api
 from wpp_user.cli import choice
 from wpp_user.cli.output import Printer, conclude, outcome_line, print_json, saved_line, say
 from wpp_user.control import triggers
 from wpp_user.errors import FAILED
+from wpp_user.light import TYPE_CHECKING
 from wpp_user.results import Outcome
 from wpp_user.text import shown
 
 if TYPE_CHECKING:
+    from typing import Any, NoReturn
+
     from wpp_user.cli.arguments import Parser
 
 _DESCRIPTION = """\

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
+import _socket
 import os
-import socket
 import struct
-from typing import NamedTuple
 
 from wpp_user.directory import LOCK, Directory
+from wpp_user.light import NamedTuple
 
 PREFIX = "wpp/"
 _CREDENTIALS = struct.Struct("iII")
@@ -49,10 +49,10 @@ def user_of(address: str) -> int:
     return int(address.split("/")[1])
 
 
-def peer(connection: socket.socket) -> tuple[int, int]:
+def peer(connection: _socket.socket) -> tuple[int, int]:
     """Its PID and user."""
     pid, uid, _ = _CREDENTIALS.unpack(
-        connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, _CREDENTIALS.size)
+        connection.getsockopt(_socket.SOL_SOCKET, _socket.SO_PEERCRED, _CREDENTIALS.size)
     )
     return pid, uid
 

@@ -5,23 +5,25 @@ What a supervisor sends is not trusted: root talks to those of every user.
 
 from __future__ import annotations
 
-import json
+import _socket
 import os
 import select
-import socket
 import struct
 import time
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
-from typing import Any
 
 from wpp_user import errors
 from wpp_user.control.address import Owner, all_addresses, peer, user_of
 from wpp_user.directory import Directory
 from wpp_user.errors import NotRunning, WppError
+from wpp_user.light import TYPE_CHECKING
 from wpp_user.text import duration, shown
 
-Result = dict[str, Any]
+if TYPE_CHECKING:
+    from typing import Any
+
+    Result = dict[str, Any]
 
 _SI_QUEUE = -1
 _LONGEST_MESSAGE = 64 << 20
@@ -38,7 +40,7 @@ class Connection:
     def __init__(self, address: str, *, wait: bool = True) -> None:
         """Raises ConnectionRefusedError if no supervisor of the address's user listens there, and without
         `wait` BlockingIOError if its queue is full."""
-        self._socket = socket.socket(socket.AF_UNIX, socket.SOCK_STREAM)
+        self._socket = _socket.socket(_socket.AF_UNIX, _socket.SOCK_STREAM)
         self._received = bytearray()
         self._outcome: Result | WppError | None = None
         self.on_progress: Callable[[int, int], None] | None = None
@@ -74,8 +76,7 @@ class Connection:
 
     def send(self, command: str, **arguments: object) -> None:
         with suppress(ConnectionError):
-            request = json.dumps({"command": command, **arguments}).encode() + b"\n"
-            self._socket.sendall(request, socket.MSG_NOSIGNAL)
+            self._socket.sendall(_encode(command, arguments).encode() + b"\n", _socket.MSG_NOSIGNAL)
         _wake(self.pid)
 
     def answer(self) -> Result:
@@ -89,7 +90,7 @@ class Connection:
         self.send(command, **arguments)
         return self.answer()
 
-    def _receive(self) -> None:
+    def _receive(self, decode: Callable[[bytearray], Any]) -> None:
         more = b""
         with suppress(ConnectionError):
             more = self._socket.recv(1 << 16)
@@ -98,7 +99,7 @@ class Connection:
             if b"\n" in more:
                 *lines, self._received = self._received.split(b"\n")
                 for line in lines:
-                    self._take(dict(json.loads(line)))
+                    self._take(dict(decode(line)))
             if len(self._received) > _LONGEST_MESSAGE:
                 raise ValueError
         except (ValueError, TypeError, RecursionError, OverflowError):
@@ -116,12 +117,22 @@ class Connection:
             self.on_progress(*map(int, message["progress"]))
 
 
+def _encode(command: str, arguments: dict[str, object]) -> str:
+    if command.isalnum() and not arguments:
+        return f'{{"command": "{command}"}}'
+    import json
+
+    return json.dumps({"command": command, **arguments})
+
+
 def garbled() -> WppError:
     return WppError("its supervisor's answer makes no sense; it may be of another version of wpp")
 
 
 def _collect(connections: Sequence[Connection], patience: float | None) -> None:
     """Waits for the outcome of each. It gives up on one that has been silent for `patience` seconds."""
+    import json  # While the supervisors are at work.
+
     waiting = {each._socket.fileno(): each for each in connections if each._outcome is None}
     heard = dict.fromkeys(waiting, time.monotonic())
     poller = select.poll()
@@ -129,7 +140,7 @@ def _collect(connections: Sequence[Connection], patience: float | None) -> None:
         poller.register(fd, select.POLLIN)
     while waiting:
         for fd, _ in poller.poll(_WAKE_EVERY * 1000):
-            waiting[fd]._receive()
+            waiting[fd]._receive(json.loads)
             heard[fd] = time.monotonic()
         for fd, each in list(waiting.items()):
             silence = time.monotonic() - heard[fd]
