@@ -188,7 +188,7 @@ static int enter_batch(struct pass *pass, const struct batch *batch, int buffer,
 
 static bool interrupted(const struct pass *pass)
 {
-    return !pass->strict && __atomic_load_n(&pass->progress->interrupted, __ATOMIC_RELAXED);
+    return __atomic_load_n(&pass->progress->interrupted, __ATOMIC_RELAXED);
 }
 
 static int store_batch(struct pass *pass, int buffer, bool *more)

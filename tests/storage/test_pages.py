@@ -180,15 +180,17 @@ def test_limited_passes_take_turns(firmware):
     assert firmware.counts() == PageCounts(3, 1, 0)
 
 
-def test_an_interrupt_stops_only_background_work(firmware):
+def test_an_interrupt_leaves_the_pages_pending_and_nothing_can_be_committed(firmware):
     toy = Toy(5)
     toy.report(firmware)
     firmware.interrupt()
     assert firmware.store_pages(toy.sources) == 0
-    assert firmware.store_pages(toy.sources, strict=True, limit=2) == 2
+    assert firmware.store_pages(toy.sources, strict=True) == 0
+    with pytest.raises(SaveFailed, match="5 of the job's pages"):
+        firmware.commit()
     firmware.interrupt(False)
-    assert firmware.store_pages(toy.sources) == 3
-    assert firmware.progress() == (3 * PAGE, 3 * PAGE)
+    assert firmware.store_pages(toy.sources) == 5
+    assert firmware.progress() == (5 * PAGE, 5 * PAGE)
 
 
 def test_memory_comes_back_whatever_its_protection(firmware):

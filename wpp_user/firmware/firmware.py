@@ -136,12 +136,12 @@ class Firmware:
         """Copies pending pages of these spaces, and returns how many. The sources are then free to change.
 
         If `strict`, it uses several threads, and an unreadable page is SaveFailed. Otherwise it uses one,
-        leaves such a page pending, and stops early on `interrupt`.
+        and leaves such a page pending. It stops early on `interrupt`.
         """
         return self._post(events.StorePages(sources, which, limit, strict))
 
     def interrupt(self, on: bool = True) -> None:
-        """Cuts background work short, until it is turned off again."""
+        """Cuts copying and reserving short, until it is turned off again."""
         self._state.progress.shared.interrupted = on
 
     def write_ahead(self) -> None:

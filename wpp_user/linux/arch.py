@@ -21,6 +21,7 @@ _NUMBERS = {
     "rt_sigqueueinfo": 129,
     "prctl": 157,
     "timerfd_create": 283,
+    "timerfd_settime": 286,
     "signalfd4": 289,
     "kcmp": 312,
     "userfaultfd": 323,

@@ -12,7 +12,7 @@ import os
 import signal
 import struct
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
 
@@ -90,7 +90,7 @@ class Remote:
         self._image = bytearray()
         self._queues: dict[int, list[Call]] = {}
         self._queued_bytes = 0
-        self._lodging = False
+        self.is_lodging = False
 
     def map_restorer(self, size: int, address: int = 0) -> None:
         flags = mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS | _NORESERVE | (_FIXED_NOREPLACE if address else 0)
@@ -110,10 +110,10 @@ class Remote:
     def lodge(self, start: int, size: int) -> None:
         """For a process that can map no more. Calls go one by one, and their buffers use this memory of its
         own, which is as it was after each run."""
-        self.start, self.size, self._lodging = start, size, True
+        self.start, self.size, self.is_lodging = start, size, True
 
     def unmap_restorer(self) -> None:
-        if self.size and not self._lodging:
+        if self.size and not self.is_lodging:
             self.call("munmap", self.start, self.size)
             self.start = self.size = 0
 
@@ -147,6 +147,13 @@ class Remote:
         self._queued_bytes += _CALL.size
         return call
 
+    def queue_many(self, name: str, rows: Iterable[tuple[int, int, int, int]]) -> None:
+        """As `queue` for each row of four unsigned arguments, in a quarter of the time."""
+        number, pack = arch.syscall_number(name), _CALL.pack
+        calls = [Call(name, pack(number, False, a, b, c, d, 0, 0, 0), "") for a, b, c, d in rows]
+        self._queues.setdefault(self.tid, []).extend(calls)
+        self._queued_bytes += _CALL.size * len(calls)
+
     def make_room(self) -> None:
         """For loops of any length: runs what is queued if little space is left. Earlier buffers then end."""
         if len(self._image) + self._queued_bytes + 2 * _STACK * len(self._queues) + _ROOM_LEFT > self.size:
@@ -156,7 +163,7 @@ class Remote:
         """Runs the queued calls: each thread's in order, the threads side by side."""
         queues, self._queues, self._queued_bytes = self._queues, {}, 0
         if queues:
-            (self._run_singly if self._lodging else self._run_batches)(queues)
+            (self._run_singly if self.is_lodging else self._run_batches)(queues)
 
     def _run_singly(self, queues: dict[int, list[Call]]) -> None:
         with self._buffers_in_place():
@@ -194,7 +201,7 @@ class Remote:
         if arch.PAGE + len(image) > self.size:
             raise RemoteError(errno.E2BIG, "fit so many calls into one batch")
         address = self.start + arch.PAGE
-        displaced = read_memory(self.tid, address, len(image)) if self._lodging else None
+        displaced = read_memory(self.tid, address, len(image)) if self.is_lodging else None
         try:
             write_memory(self.tid, address, image)
             yield

@@ -37,6 +37,12 @@ def kcmp(kind: int, pid: int, other: int, index: int = 0, other_index: int = 0) 
     return checked(lib.local_syscall(arch.syscall_number("kcmp"), pid, other, kind, index, other_index, 0))
 
 
+def current_cpu() -> int:
+    number = bytearray(4)
+    syscall("getcpu", number)
+    return int.from_bytes(number, "little")
+
+
 def pidfd_open(pid: int, flags: int = 0) -> int:
     return syscall("pidfd_open", pid, flags)
 

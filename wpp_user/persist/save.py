@@ -11,14 +11,16 @@ from contextlib import ExitStack, contextmanager, suppress
 import msgspec
 
 from wpp_user.errors import SaveFailed, Unsupported, WppError
-from wpp_user.firmware import Generation, ProcessMemory
-from wpp_user.linux import arch, ptrace, tracer
+from wpp_user.firmware import Generation
+from wpp_user.linux import arch, tracer
 from wpp_user.persist import family, freeze
+from wpp_user.persist.pages import PageCopy
 from wpp_user.persist.subject import Subject
 from wpp_user.state import confinement, image, machine, memory, process, signals, thread
 from wpp_user.state.context import Frozen, Saving
 from wpp_user.state.descriptors import capture as descriptors
 from wpp_user.state.files import FileCapture
+from wpp_user.state.tree import Node
 from wpp_user.text import explain
 from wpp_user.tracking.spaces import AddressSpace
 
@@ -39,8 +41,8 @@ class Save:
         self._last = began
         self.phases: dict[str, float] = {}  # In seconds, in order.
 
-    def _phase(self, name: str) -> None:
-        now = time.monotonic()
+    def _phase(self, name: str, ended: float | None = None) -> None:
+        now = ended or time.monotonic()
         self.phases[name], self._last = self.phases.get(name, 0) + now - self._last, now
 
     @contextmanager
@@ -89,25 +91,20 @@ class Save:
             self._firmware.set_regions(space.id, memory.capture_regions(files, each, flagged))
         self._phase("regions")
 
-        open_files = descriptors.capture(self._saving)
-        self._phase("descriptors")
-
-        answer_tree = family.ask(self._job, list(threads), live, suspended=subject.suspended())
-        states = {each.inner: self._capture_process(each, space) for each, space in spaces.items()}
-        tree = answer_tree()
-        for pid in family.strangers(self._job, tree):
-            raise Unsupported(f"PID {pid} has entered the job's namespace from outside")
-        if triggers := subject.triggers():
-            for state in states.values():
-                state.pending = signals.without_triggers(state.pending, triggers, states)
-        self._phase("threads")
+        subject.spaces.keep_only(set(live))
+        with PageCopy(self._firmware, spaces, last=last) as pages:
+            open_files = descriptors.capture(self._saving)
+            self._phase("descriptors")
+            tree, states = self._capture_processes(threads, live, spaces)
+            self._phase("threads")
+            self._phase("scan", max(pages.finish(), self._last))
+        for pid, state in states.items():
+            state.memory.guards = pages.guards[pid]
+        self._phase("pages")
 
         saved_files = files.finish()
-        subject.spaces.keep_only(set(live))
         subject.spaces.drop_unused(self._saving.spaces)
         self._phase("files")
-
-        self._copy_pages(spaces, states, last)
 
         saved = image.Image(
             origin=subject.origin,
@@ -126,22 +123,18 @@ class Save:
         self._firmware.write_metadata(image.encode(saved))
         self._phase("records")
 
-    def _copy_pages(
-        self, spaces: dict[Frozen, AddressSpace], states: dict[int, process.ProcessState], last: bool
-    ) -> None:
-        for each, space in spaces.items():
-            if not last and space.writes.needs_arming:
-                space.writes.arm(each.pid, each.remote)
-            space.writes.sample(each.task, each.maps, restart=not last)
-            states[each.inner].memory.guards = space.writes.guards
-        self._phase("scan")
-
-        sources = {space.id: ProcessMemory(each.task, force=True) for each, space in spaces.items()}
-        self._firmware.store_pages(sources, strict=True)
-        for each in spaces:
-            # A process that was killed meanwhile looked as if it had no pages.
-            ptrace.signal_mask(each.task)
-        self._phase("pages")
+    def _capture_processes(
+        self, threads: freeze.Threads, live: dict[int, Frozen], spaces: dict[Frozen, AddressSpace]
+    ) -> tuple[list[Node], dict[int, process.ProcessState]]:
+        answer_tree = family.ask(self._job, list(threads), live, suspended=self._subject.suspended())
+        states = {each.inner: self._capture_process(each, space) for each, space in spaces.items()}
+        tree = answer_tree()
+        for pid in family.strangers(self._job, tree):
+            raise Unsupported(f"PID {pid} has entered the job's namespace from outside")
+        if triggers := self._subject.triggers():
+            for state in states.values():
+                state.pending = signals.without_triggers(state.pending, triggers, states)
+        return tree, states
 
     def _borrow(self, threads: freeze.Threads) -> dict[int, Frozen]:
         live = {

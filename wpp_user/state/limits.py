@@ -22,8 +22,7 @@ Limits = list[tuple[int, int]]  # Soft and hard.
 
 def ask(remote: Remote) -> Callable[[], Limits]:
     table = remote.buffer(_LIMIT.size * len(_NAMES))
-    for which in range(len(_NAMES)):
-        remote.queue("prlimit64", 0, which, 0, table.address + which * _LIMIT.size)
+    remote.queue_many("prlimit64", [(0, n, 0, table.address + n * _LIMIT.size) for n in range(len(_NAMES))])
     return lambda: list(_LIMIT.iter_unpack(table.data))
 
 

@@ -22,8 +22,7 @@ Actions = dict[int, bytes]
 def ask_actions(process: Frozen) -> Callable[[], Actions]:
     remote, size = process.remote, len(_DEFAULT)
     table = remote.buffer(65 * size)
-    for number in _NUMBERS:
-        remote.queue("rt_sigaction", number, 0, table.address + number * size, _MASK_SIZE)
+    remote.queue_many("rt_sigaction", [(n, 0, table.address + n * size, _MASK_SIZE) for n in _NUMBERS])
 
     def answer() -> Actions:
         raw = table.data

@@ -45,11 +45,12 @@ def _warm_up() -> None:
     import wpp_user.persist.save
     import wpp_user.supervisor.drain
     import wpp_user.supervisor.status  # noqa: F401
-    from wpp_user.linux import arch
+    from wpp_user.linux import arch, aside
     from wpp_user.state import machine
     from wpp_user.tracking import writes
 
     arch.syscall_number("mmap")
+    aside.keep_ready(2)  # For the pages, and for one disk.
     machine.capture()
     writes.method()
     gc.collect()

@@ -6,11 +6,11 @@ import os
 import select
 import stat
 import struct
-import threading
 from collections.abc import Iterable
-from functools import cache
+from functools import cache, partial
 
 from wpp_user.errors import SaveFailed
+from wpp_user.linux.aside import Aside
 from wpp_user.linux.fds import closing
 from wpp_user.linux.mounts import mounts
 from wpp_user.linux.syscalls import syscall
@@ -90,25 +90,21 @@ class DiskFlush:
     """
 
     def __init__(self, points: Iterable[bytes]) -> None:
-        self._failures: list[SaveFailed] = []
-        self._threads = [threading.Thread(target=self._flush, args=(p,), daemon=True) for p in points]
-        for thread in self._threads:
-            thread.start()
+        self._flushes = [Aside(partial(self._flush, point)) for point in points]
 
-    def _flush(self, point: bytes) -> None:
+    @staticmethod
+    def _flush(point: bytes) -> None:
         try:
             with closing(open_to_read(point)) as fd:
                 syscall("syncfs", fd)
         except FileNotFoundError:
             pass  # Unmounting has flushed it.
         except OSError as error:
-            self._failures.append(_failed(point, error))
+            raise _failed(point, error) from None
 
     def wait(self) -> None:
-        for thread in self._threads:
-            thread.join()
-        if self._failures:
-            raise self._failures[0]
+        for flush in self._flushes:
+            flush.wait()
 
 
 def flush_file(fd: int, path: bytes, whole_file_system: bool) -> None:
