@@ -122,6 +122,14 @@ class Slots:
         """Grows towards `most` slots if the free ones are too scattered for large writes."""
         check(lib.store_spread(self.handle, most))
 
+    def runs_taken(self) -> int:
+        """How many runs of slots have been handed out. Each takes a command to write."""
+        return lib.store_runs_taken(self.handle)
+
+    def scatter(self) -> float:
+        """How many runs each of the next slots is expected to add."""
+        return lib.store_scatter(self.handle)
+
     def missing_bytes(self) -> int:
         """How much more room the last failed attempt to grow needed."""
         return lib.store_missing(self.handle) * SLOT

@@ -17,8 +17,8 @@ uint64_t backend_room(const struct backend *backend);
 /* Returns an errno. */
 int backend_run(struct backend *backend, const struct command *command, char *memory);
 
-#define GANG_SIZE 32
-#define SMALLEST_GANG 8 /* fewer are as quick on a thread each */
+#define GANG_SIZE 64
+#define SMALLEST_GANG 3 /* fewer are as quick on a thread each */
 
 /* Commands that one thread runs side by side. It starts as zeros. */
 struct gang {

@@ -161,6 +161,8 @@ static void *serve(void *argument)
             continue;
         }
         enlist(ring, &gang);
+        if (ring->queued)
+            pthread_cond_signal(&ring->work);
         pthread_mutex_unlock(&device->lock);
         gang_run(&device->backend, &gang);
         pthread_mutex_lock(&device->lock);
@@ -249,8 +251,10 @@ void device_give(struct device *device, int buffer)
 static int make_room(struct device *device, struct ring *ring)
 {
     int fault = 0;
-    for (unsigned ticks = 0; !fault && ring->queued == RING_USABLE;)
+    for (unsigned ticks = 0; !fault && ring->queued == RING_USABLE;) {
+        pthread_cond_signal(&ring->work);
         fault = wait_for_change(device, &ticks);
+    }
     if (fault || device->stall_fault)
         return fault ? fault : device->stall_fault;
     if (ring->threads == RING_THREADS || ring->threads > ring->queued + ring->running)
@@ -265,27 +269,42 @@ static int make_room(struct device *device, struct ring *ring)
     return 0;
 }
 
-int device_submit(struct device *device, enum operation operation, int buffer, uint32_t at, uint64_t offset,
-                  uint64_t length)
+static int enqueue(struct device *device, struct ring *ring, struct command command)
 {
-    struct ring *ring = operation == OP_READ ? &device->reads : &device->writes;
-    pthread_mutex_lock(&device->lock);
     int fault = make_room(device, ring);
-    if (operation != OP_READ)
+    if (command.operation != OP_READ)
         fault = device->write_fault = device->write_fault ? device->write_fault : fault;
     if (fault)
-        return unlock(device, fault);
-    struct command command = {offset, length, at, buffer, operation, ring->tail};
+        return fault;
+    command.entry = ring->tail;
     ring->entries[ring->tail] = command;
     ring->tail = next_entry(ring->tail);
     ring->queued++;
-    if (buffer >= 0)
-        device->buffers[buffer].commands++;
+    if (command.buffer >= 0)
+        device->buffers[command.buffer].commands++;
     if (device->tracing && device->traced++ < TRACE_COMMANDS)
         device->trace[device->traced - 1] = command;
+    return 0;
+}
+
+int device_submit_all(struct device *device, const struct command *commands, uint32_t count)
+{
+    if (!count)
+        return 0;
+    struct ring *ring = commands->operation == OP_READ ? &device->reads : &device->writes;
+    int fault = 0;
+    pthread_mutex_lock(&device->lock);
+    for (uint32_t i = 0; i < count && !fault; i++)
+        fault = enqueue(device, ring, commands[i]);
     pthread_mutex_unlock(&device->lock);
     pthread_cond_signal(&ring->work);
-    return 0;
+    return fault;
+}
+
+int device_submit(struct device *device, enum operation operation, int buffer, uint32_t at, uint64_t offset,
+                  uint64_t length)
+{
+    return device_submit_all(device, &(struct command){offset, length, at, buffer, operation, 0}, 1);
 }
 
 int device_await(struct device *device, int buffer)

@@ -18,6 +18,8 @@ void device_give(struct device *device, int buffer);
 /* Waits while the ring is full. */
 int device_submit(struct device *device, enum operation operation, int buffer, uint32_t at, uint64_t offset,
                   uint64_t length);
+/* The same for commands of one operation. They reach a thread together, which can then run them together. */
+int device_submit_all(struct device *device, const struct command *commands, uint32_t count);
 /* Waits for the buffer's reads. */
 int device_await(struct device *device, int buffer);
 

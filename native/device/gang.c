@@ -10,7 +10,7 @@
 #include "arch.h"
 #include "device/backend.h"
 
-#define SMALL (128 << 10)
+#define SMALL (512 << 10)
 
 bool gang_takes(const struct backend *backend, const struct command *command)
 {

@@ -40,8 +40,11 @@ void store_expire_before(struct store *store, uint32_t epoch);
 
 /* Grows towards so many free slots, by at most `step`. Sets `enough` once they are there. */
 int store_reserve(struct store *store, uint64_t count, uint32_t step, bool *enough);
-/* If writes have been falling into short gaps, grows by some of what is left to `most` slots. That is for
- * speed only, so it is no fault if there is no room. */
+/* How many runs of slots have been handed out, and how many each of the next slots is expected to add. */
+uint64_t store_runs_taken(struct store *store);
+double store_scatter(struct store *store);
+/* If much is being written and would fall into short gaps, grows by some of what is left to `most` slots.
+ * That is for speed only, so it is no fault if there is no room. */
 int store_spread(struct store *store, uint64_t most);
 /* Writes zeros to the next slots if they were never written: the first write to a block that fallocate
  * gave costs a journal commit. */

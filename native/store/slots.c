@@ -7,8 +7,7 @@
 #include "store/store.h"
 
 #define WORKING 0x80000000U
-#define LONG_RUN 32       /* slots that write about as fast as any longer run */
-#define SEARCH_SLOTS 2048 /* how far to look for one before taking less */
+#define WORTH_A_LOOK 2048 /* slots handed out since the last look at fragmentation */
 #define SPARE_ROOM 8      /* speed alone is worth no more than this part of a disk's free space */
 
 struct store *store_open(struct device *device, uint32_t slots, uint32_t limit, bool fixed, uint32_t epochs)
@@ -57,11 +56,6 @@ uint64_t store_missing(struct store *store)
     return store->missing;
 }
 
-bool store_in_use(const struct store *store, uint32_t slot)
-{
-    return store->states[slot] >= store->oldest;
-}
-
 bool store_is_new(const struct store *store, uint32_t slot)
 {
     return store_contains(store, slot) && store->states[slot] == (WORKING | (store->sealed + 1));
@@ -104,45 +98,13 @@ int store_reserve(struct store *store, uint64_t count, uint32_t step, bool *enou
     return fault;
 }
 
-static uint32_t next_free(const struct store *store, uint32_t slot, uint32_t end)
-{
-    while (slot < end && store->states[slot] >= store->oldest)
-        slot++;
-    return slot;
-}
-
-/* Next fit. Short runs that are passed over have until the next lap to merge into longer ones. */
-static uint32_t find_run(const struct store *store)
-{
-    uint32_t slot = next_free(store, store->cursor, store->slots);
-    if (slot == store->slots)
-        slot = next_free(store, FIRST_SLOT, store->slots);
-    uint32_t end = MIN((uint64_t)slot + SEARCH_SLOTS, store->slots), best = slot, best_length = 0;
-    while (slot < end && best_length < LONG_RUN) {
-        uint32_t length = 1;
-        while (length < LONG_RUN && slot + length < store->slots && !store_in_use(store, slot + length))
-            length++;
-        if (length > best_length)
-            best = slot, best_length = length;
-        slot = next_free(store, slot + length, end);
-    }
-    return best;
-}
-
-void store_seek(struct store *store)
-{
-    if (store->free && (store->cursor == store->slots || store_in_use(store, store->cursor))) {
-        store->cursor = find_run(store);
-        store->recent_runs++;
-    }
-}
-
 int store_spread(struct store *store, uint64_t most)
 {
-    if (store->recent_slots < SEARCH_SLOTS)
+    if (store->recent_slots < WORTH_A_LOOK && store->survey_lasts > 0)
         return 0;
-    bool fragmented = store->recent_slots < store->recent_runs * (LONG_RUN / 2);
-    store->recent_slots = store->recent_runs = 0;
+    store_survey(store);
+    bool fragmented = store->recent_slots >= WORTH_A_LOOK && store->scatter > 1.0 / LONG_RUN;
+    store->recent_slots = 0;
     uint32_t end = store->slots;
     most = MIN(most, store->limit);
     if (!fragmented || most <= end)
@@ -151,8 +113,10 @@ int store_spread(struct store *store, uint64_t most)
     if (!store->fixed && device_room(store->device) < more * SLOT_BYTES * SPARE_ROOM)
         return 0;
     int fault = grow(store, more);
-    if (!fault)
+    if (!fault) {
         store->cursor = end;
+        store_survey(store);
+    }
     return fault >> 16 == OP_RESIZE ? 0 : fault;
 }
 
@@ -176,6 +140,7 @@ int store_allocate(struct store *store, struct ref *refs, uint32_t count, uint64
     store->written_end = MAX(store->written_end, store->flying_end);
     store->free -= count;
     store->recent_slots += count;
+    store->survey_lasts -= count;
     store->unsynced = true;
     return 0;
 }
@@ -243,4 +208,5 @@ void store_expire_before(struct store *store, uint32_t epoch)
         store->free += store->held[i];
     memmove(store->held, store->held + expired, (store->sealed + 1 - epoch) * sizeof *store->held);
     store->oldest = epoch;
+    store->survey_lasts = 0;
 }

@@ -6,6 +6,7 @@
 #include "store/api.h"
 
 #define BATCH_SLOTS (BUFFER_BYTES / SLOT_BYTES)
+#define LONG_RUN 32 /* slots that write about as fast as any longer run */
 #define DAMAGED FAULT(OP_CHECK, EBADMSG)
 #define MALFORMED FAULT(OP_CHECK, EINVAL)
 #define NO_MEMORY FAULT(OP_ALLOCATE, ENOMEM)
@@ -21,8 +22,14 @@ struct store {
     uint32_t *held;          /* how many slots each of them holds, from the oldest on */
     uint64_t free, missing;
     uint32_t cursor;
-    uint32_t written_end;               /* no slot from here on is in use or known to have been written */
-    uint64_t recent_slots, recent_runs; /* what was handed out since the last look at fragmentation */
+    uint32_t written_end;  /* no slot from here on is in use or known to have been written */
+    uint64_t recent_slots; /* handed out since the last look at fragmentation */
+    uint64_t runs_taken;
+
+    /* What the last survey of the free slots found, and for how many more slots that is believed. */
+    uint32_t shortest_run;
+    double scatter;
+    int64_t survey_lasts;
 
     /* Writes to these slots may be in flight. If one was freed, they must end before it is used again. */
     uint32_t flying_start, flying_end;
@@ -39,8 +46,15 @@ static inline bool store_contains(const struct store *store, uint32_t slot)
     return slot >= FIRST_SLOT && slot < store->slots;
 }
 
+static inline bool store_in_use(const struct store *store, uint32_t slot)
+{
+    return store->states[slot] >= store->oldest;
+}
+
 /* Sets each ref's slot. If the device must grow, it grows for up to `expected` slots at once. */
 int store_allocate(struct store *store, struct ref *refs, uint32_t count, uint64_t expected);
+/* Samples the free slots, and chooses the shortest run that is worth taking. */
+void store_survey(struct store *store);
 /* Moves the cursor on to the slot that will be handed out next, if any is free. */
 void store_seek(struct store *store);
 /* Starts writing the buffer's first slots, with one command for each run. */
@@ -48,7 +62,6 @@ int store_submit(struct store *store, int buffer, const struct ref *refs, uint32
 
 /* Makes slots of a committed generation working again. */
 void store_claim(struct store *store, const struct ref *refs, uint64_t count);
-bool store_in_use(const struct store *store, uint32_t slot);
 /* Whether a working slot was written in this epoch. */
 bool store_is_new(const struct store *store, uint32_t slot);
 

@@ -7,14 +7,18 @@
 static int submit_runs(struct store *store, enum operation operation, int buffer, const struct ref *refs,
                        uint32_t count)
 {
-    int fault = 0;
-    for (uint32_t first = 0, end; !fault && first < count; first = end) {
+    struct command commands[BATCH_SLOTS];
+    uint32_t runs = 0;
+    for (uint32_t first = 0, end; first < count; first = end) {
         for (end = first + 1; end < count && refs[end].slot == refs[end - 1].slot + 1;)
             end++;
-        fault = device_submit(store->device, operation, buffer, first * SLOT_BYTES,
-                              (uint64_t)refs[first].slot * SLOT_BYTES, (end - first) * SLOT_BYTES);
+        commands[runs++] = (struct command){.offset = (uint64_t)refs[first].slot * SLOT_BYTES,
+                                            .length = (end - first) * SLOT_BYTES,
+                                            .at = first * SLOT_BYTES,
+                                            .buffer = buffer,
+                                            .operation = operation};
     }
-    return fault;
+    return device_submit_all(store->device, commands, runs);
 }
 
 int store_submit(struct store *store, int buffer, const struct ref *refs, uint32_t count)

@@ -275,3 +275,18 @@ def test_pages_in_scattered_slots_come_back(path):
             toy.churn(1500)
             number = toy.save(firmware).number
     assert toy.saved_in(path) == {number: toy.state()}
+
+
+def test_the_expected_speed_is_that_of_the_slots_which_come_next(quick_directory):
+    toy = Toy(6000)
+    with open_store(quick_directory / "data") as firmware:
+        toy.report(firmware)
+        firmware.store_pages(toy.sources, strict=True)
+        gathered = firmware.write_speed()
+        for address in toy.addresses[::2]:
+            toy.write(address, b"x" * PAGE)
+        toy.report(firmware)
+        # With so little allowed, it only looks at the free slots.
+        firmware.keep = 1
+        firmware.store_pages(toy.sources, limit=0)
+        assert firmware.write_speed() < gathered / 1.5

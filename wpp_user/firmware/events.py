@@ -137,7 +137,7 @@ class StorePages(Event[int], frozen=True):
         if not self.strict:
             state.spread()
         clock = time.perf_counter if self.strict else _unhindered_time
-        began, before = clock(), state.pages.new_pages()
+        began, before, runs = clock(), state.pages.new_pages(), state.store.slots.runs_taken()
         stored = 0
         if self.limit is not None and self.which != "settled":
             # Settled pages are the least likely to be written in vain.
@@ -147,7 +147,7 @@ class StorePages(Event[int], frozen=True):
         # A strict call returns with writes in flight, which only a long copy makes negligible.
         written = state.pages.new_pages() - before
         if written >= _TIMED_PAGES * (64 if self.strict else 1):
-            state.write_speed.add(written * PAGE, clock() - began)
+            state.time_writes(written, state.store.slots.runs_taken() - runs, clock() - began)
         return stored
 
 

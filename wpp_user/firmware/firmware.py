@@ -225,7 +225,7 @@ class Firmware:
 
     def write_speed(self) -> float:
         """Bytes a second, from source to device."""
-        return self._state.write_speed.value
+        return self._state.write_speed()
 
     def commit_time(self) -> float:
         """Seconds."""

@@ -9,10 +9,12 @@ import msgspec
 from fpga_backend.errors import Damaged
 from fpga_backend.format import Blob, Entry
 from fpga_backend.store import Store
-from wpp_user.firmware.pages import MAX_DIRECTORY, PageTable, Progress, hold_pages
+from wpp_user.firmware.pages import MAX_DIRECTORY, PAGE, PageTable, Progress, hold_pages
 from wpp_user.firmware.regions import MAX_REGION_BYTES, RegionTable, decode_spaces, encode_spaces
 
 MAX_METADATA = 1 << 30
+# A command of its own takes about as long as so many more pages in the one before.
+_PAGES_A_COMMAND = 4
 
 
 class Generation(msgspec.Struct, frozen=True):
@@ -47,7 +49,7 @@ class State:
         self.spaces: dict[int, RegionTable] = {}
         self.metadata = b""
         self.restored: int | None = None
-        self.write_speed = Average(200e6)
+        self._gathered_speed = Average(200e6)
         self.commit_time = Average(0.01)
 
     def space(self, space: int) -> RegionTable:
@@ -79,10 +81,17 @@ class State:
                 slots.hold(blob, limit, epoch)
             hold_pages(slots, slots.get(entry.directory, MAX_DIRECTORY), epoch)
 
+    def time_writes(self, pages: int, runs: int, seconds: float) -> None:
+        self._gathered_speed.add((pages + _PAGES_A_COMMAND * runs) * PAGE, seconds)
+
+    def write_speed(self) -> float:
+        """For the slots that come next, which may lie far more scattered than the last did."""
+        return self._gathered_speed.value / (1 + _PAGES_A_COMMAND * self.store.slots.scatter())
+
     def spread(self) -> None:
         """Trades room for long runs of free slots, within what the kept generations may take anyway."""
         counts = self.pages.count()
-        self.store.slots.spread(int((self.keep + 1.25) * (counts.slots + counts.pending)))
+        self.store.slots.spread(int((self.keep + 1.45) * (counts.slots + counts.pending)))
 
     def recover(self) -> None:
         """After a failed write or barrier, all that was stored since the last commit is pending again."""
