@@ -181,3 +181,17 @@ def test_what_would_block_a_save_is_said_once_and_listed(job):
     job.trigger("snapshot", status=125)
     job.finish()
     assert job.stderr.count("seccomp filter") == 1
+
+
+def test_the_supervisor_has_room_for_the_jobs_descriptors_before_a_save_needs_it(job):
+    def room():
+        with open(f"/proc/{job.supervisor.pid}/status") as lines:
+            return next(int(line.split()[1]) for line in lines if line.startswith("FDSize"))
+
+    script = "import os, time; [os.eventfd(0) for _ in range(900)]; os.write(1, b'open'); time.sleep(600)"
+    job.run(["/usr/bin/python3", "-c", script])
+    job.wait_for_output("open")
+    wait_for(lambda: room() > 1024, "a larger table")
+    before = room()
+    job.snapshot()
+    assert room() == before

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import fcntl
 import os
+import resource
 import select
 import sys
 import termios
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
 
 from wpp_user.linux.syscalls import pidfd_getfd, pidfd_open
 
@@ -37,6 +38,13 @@ def taken_from(pid: int, number: int) -> int:
     """A copy of another process's descriptor."""
     with closing(pidfd_open(pid)) as pidfd:
         return pidfd_getfd(pidfd, number)
+
+
+def make_room(count: int) -> None:
+    """Grows this process's table of descriptors. With threads, each doubling takes the kernel about 15 ms."""
+    highest = min(count, resource.getrlimit(resource.RLIMIT_NOFILE)[0]) - 1
+    with suppress(OSError), closing(os.eventfd(0)) as fd:
+        os.close(fcntl.fcntl(fd, fcntl.F_DUPFD_CLOEXEC, highest))
 
 
 def identity(found: os.stat_result) -> tuple[int, int]:

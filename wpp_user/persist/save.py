@@ -27,7 +27,8 @@ from wpp_user.tracking.spaces import AddressSpace
 # For the restorer's calls and their answers. Only what is touched takes memory.
 _ROOM, _ROOM_PER_THREAD = 64 * arch.PAGE, arch.PAGE
 _ATTEMPTS, _BETWEEN_ATTEMPTS, _WORTH_REPEATING = 3, 0.01, 3.0
-_DEPEND_ON_BACKLOG = ("wait", "files", "scan", "pages", "resume", "commit")
+# Those that neither depend on the pages nor compete with their copy for a processor.
+_STEADY_PHASES = ("freeze", "regions", "records", "flush")
 
 
 class Save:
@@ -38,7 +39,7 @@ class Save:
         self._job, self._firmware = subject.job, subject.job.firmware
         self._frozen, self._until_commit = ExitStack(), ExitStack()
         self._saving = Saving(self._job, [], ExitStack(), self._until_commit)
-        self._last = began
+        self._last, self._work_beside_pages = began, 0.0
         self.phases: dict[str, float] = {}  # In seconds, in order.
 
     def _phase(self, name: str, ended: float | None = None) -> None:
@@ -93,10 +94,12 @@ class Save:
 
         subject.spaces.keep_only(set(live))
         with PageCopy(self._firmware, spaces, last=last) as pages:
+            began = time.thread_time()
             open_files = descriptors.capture(self._saving)
             self._phase("descriptors")
             tree, states = self._capture_processes(threads, live, spaces)
             self._phase("threads")
+            self._work_beside_pages = time.thread_time() - began
             self._phase("scan", max(pages.finish(), self._last))
         for pid, state in states.items():
             state.memory.guards = pages.guards[pid]
@@ -198,7 +201,7 @@ class Save:
 
     def overhead(self) -> float:
         """What another save would take if it had no pages to write."""
-        return sum(seconds for name, seconds in self.phases.items() if name not in _DEPEND_ON_BACKLOG)
+        return self._work_beside_pages + sum(self.phases[name] for name in _STEADY_PHASES)
 
     def conclude(self) -> None:
         """What may wait until the commit has been reported."""

@@ -9,7 +9,7 @@ from contextlib import ExitStack, suppress
 
 from wpp_user.errors import SaveFailed, StoreError
 from wpp_user.firmware import ProcessMemory
-from wpp_user.linux import arch, procfs
+from wpp_user.linux import arch, fds, procfs
 from wpp_user.linux.syscalls import KCMP_VM
 from wpp_user.options import Options
 from wpp_user.persist import freeze
@@ -33,6 +33,7 @@ _GUESS, _GUESS_PER_THREAD, _GUESS_PER_DESCRIPTOR = 0.004, 0.0003, 0.0001
 _SCAN_PER_PAGE = 4e-9
 _ROOM_FOR_HOT_PAGES = 0.5
 _OUTRUN_ROUNDS = 5
+_SPARE_DESCRIPTORS = 256
 _RSS = 24
 
 
@@ -234,6 +235,8 @@ class Drain:
                 survey.blockers += confinement.filter_blockers(self._job, process, status)
                 survey.blockers += confinement.process_blockers(self._job, process, status)
                 survey.blockers += self._region_blockers(process)
+        # A save holds a copy of each, and opens files of its own.
+        fds.make_room(2 * self._descriptors + _SPARE_DESCRIPTORS)
         self._job.part(Sleepers).look(survey)
         descriptors.survey(survey)
         files.survey(survey)

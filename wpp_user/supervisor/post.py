@@ -14,7 +14,7 @@ from wpp_user.directory import FINISHED, LOG, Directory
 from wpp_user.errors import FAILED, AlreadyRunning, NoSave, StoreError
 from wpp_user.firmware import Backend, Firmware
 from wpp_user.integrations import notify
-from wpp_user.linux import procfs, tracer
+from wpp_user.linux import fds, procfs, tracer
 from wpp_user.options import Options
 from wpp_user.results import Listener
 from wpp_user.state.context import Job
@@ -26,6 +26,7 @@ from wpp_user.text import shown
 
 # Freeing a terabyte takes about this long.
 _WAIT_FOR_THE_END = 120.0
+_USUAL_DESCRIPTORS = 1024
 
 
 def take_lock(directory: Directory) -> int:
@@ -87,6 +88,7 @@ class Post:
             ) from None
         self.signals, self.inherited_signals = relay.take_over()
         self._streams = Streams()
+        fds.make_room(_USUAL_DESCRIPTORS)
         self.heartbeat = Heartbeat(lambda: self.job.firmware.progress())
 
     def open_saves(self, backend: Backend, device: bytes | None = None) -> None:
