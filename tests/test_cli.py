@@ -216,8 +216,17 @@ def test_bash_completes(job, words, expected):
     assert job.command("bash", "-c", script, "bash", *words).stdout == ",".join(expected) + "\n"
 
 
+def loaded_with(job, module):
+    return set(job.command(sys.executable, "-c", f"import sys, {module}; print(*sys.modules)").stdout.split())
+
+
+def test_a_job_starts_before_what_only_a_save_needs_is_loaded(job):
+    loaded = loaded_with(job, "wpp_user.cli.run, wpp_user.foreground")
+    assert "wpp_user.supervisor.launch" in loaded
+    assert not loaded & {"ptrace", "psutil", "rich", "wpp_user.persist.save"}
+
+
 def test_a_trigger_is_sent_before_any_slow_module_is_loaded(job):
-    code = "import sys, wpp_user.cli.trigger; print(*sys.modules)"
-    loaded = set(job.command(sys.executable, "-c", code).stdout.split())
+    loaded = loaded_with(job, "wpp_user.cli.trigger")
     assert "wpp_user.control.client" in loaded
     assert not loaded & {"argparse", "json", "socket", "typing", "msgspec", "wpp_native"}

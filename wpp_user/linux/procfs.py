@@ -65,6 +65,11 @@ def status(tid: int | str) -> Fields:
 class Stat:
     """/proc/PID/stat. Fields go by their numbers in proc(5)."""
 
+    PARENT, GROUP, SESSION, TERMINAL = 4, 5, 6, 7
+    START_TIME, RESIDENT_PAGES, EXIT_SIGNAL, EXIT_STATUS = 22, 24, 38, 52
+    START_CODE, END_CODE, START_STACK = 26, 27, 28
+    START_DATA, END_DATA, START_BRK, START_ARGS, END_ARGS, START_ENV, END_ENV = range(45, 52)
+
     def __init__(self, pid: int | str, name: str = "stat") -> None:
         head, _, tail = read(pid, name).rpartition(b") ")
         self.name = head.partition(b" (")[2]

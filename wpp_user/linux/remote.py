@@ -19,7 +19,7 @@ from functools import cache
 import wpp_native
 from wpp_native.process import ffi, lib
 from wpp_user.linux import arch, elf, procfs, ptrace
-from wpp_user.linux.syscalls import checked, force_memory, read_memory, write_memory
+from wpp_user.linux.syscalls import SET_DUMPABLE, checked, force_memory, read_memory, write_memory
 
 _CALL = struct.Struct("<II7Q")
 _HEADER = struct.Struct("<II")
@@ -28,7 +28,6 @@ _ROOM_LEFT = 16 * arch.PAGE
 _WORD = (1 << 64) - 1
 _NORESERVE, _FIXED, _FIXED_NOREPLACE = 0x4000, 0x10, 0x100000
 _AT_EMPTY_PATH = 0x1000
-SET_DUMPABLE = 4
 ALL_SIGNALS = _WORD
 
 

@@ -12,6 +12,7 @@ from wpp_native.process import ffi, lib
 from wpp_user.linux import arch
 
 KCMP_FILE, KCMP_VM, KCMP_FILES, KCMP_FS = range(4)
+SET_DUMPABLE = 4  # For prctl.
 
 
 def checked(result: int) -> int:

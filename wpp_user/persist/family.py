@@ -11,7 +11,6 @@ from wpp_user.linux.remote import Buffer
 from wpp_user.state.context import Frozen, Job
 from wpp_user.state.tree import OUTSIDE, Node, Plan
 
-_PARENT, _GROUP, _SESSION, _EXIT_SIGNAL, _EXIT_STATUS = 4, 5, 6, 38, 52
 _ALL_CHILDREN = 0x40000000
 _REPORT = "8xi12xi"  # si_code and si_status
 
@@ -38,16 +37,16 @@ def ask(job: Job, pids: list[int], live: dict[int, Frozen], *, suspended: bool) 
         node = nodes[pid] = Node(
             status.numbers("NStgid")[-1],
             stat.name,
-            OUTSIDE if stat[_PARENT] == job.init else nodes[stat[_PARENT]].pid,
-            OUTSIDE if stat[_GROUP] == init[_GROUP] else status.numbers("NSpgid")[-1],
-            OUTSIDE if stat[_SESSION] == init[_SESSION] else status.numbers("NSsid")[-1],
-            stat[_EXIT_SIGNAL],
+            OUTSIDE if stat[stat.PARENT] == job.init else nodes[stat[stat.PARENT]].pid,
+            OUTSIDE if stat[stat.GROUP] == init[init.GROUP] else status.numbers("NSpgid")[-1],
+            OUTSIDE if stat[stat.SESSION] == init[init.SESSION] else status.numbers("NSsid")[-1],
+            stat[stat.EXIT_SIGNAL],
             [thread.status.numbers("NSpid")[-1] for thread in process.threads] if process else [],
         )
         if not whole:
-            node.status, node.uid = stat[_EXIT_STATUS], status.number("Uid")
+            node.status, node.uid = stat[stat.EXIT_STATUS], status.number("Uid")
         # Only the parent knows what it has heard of, and /proc hides some exit statuses.
-        if parent := live.get(stat[_PARENT]):
+        if parent := live.get(stat[stat.PARENT]):
             parents.add(parent)
             if process and not tracer.is_stopped(process.task):
                 continued[pid] = _peek(parent, node, os.WCONTINUED)

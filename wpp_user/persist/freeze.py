@@ -11,7 +11,8 @@ from contextlib import ExitStack, contextmanager, suppress
 
 from wpp_user.errors import SaveFailed, Unsupported
 from wpp_user.linux import arch, procfs, ptrace, tracer, vdso
-from wpp_user.linux.remote import SET_DUMPABLE, RemoteError, remote_calls
+from wpp_user.linux.remote import RemoteError, remote_calls
+from wpp_user.linux.syscalls import SET_DUMPABLE
 from wpp_user.state import confinement, interrupted
 from wpp_user.state.context import Frozen, HeldThread, Job, Process
 from wpp_user.state.sleepers import Sleepers
@@ -22,7 +23,6 @@ Threads = dict[int, list[int]]
 
 PATIENCE = 5.0
 _LOOK_AGAIN = 0.001
-_PARENT = 4
 _FORKS = ("vfork", "clone", "clone3")
 _ATTACH_ATTEMPTS = 3
 # A restore needs a few regions of its own. No limit is expected to be below the second number.
@@ -81,7 +81,10 @@ class _Holder:
 
     def _init_is_reaping(self, live: Threads) -> bool:
         try:
-            return any(not tids and procfs.Stat(pid)[_PARENT] == self._job.init for pid, tids in live.items())
+            return any(
+                not tids and procfs.Stat(pid)[procfs.Stat.PARENT] == self._job.init
+                for pid, tids in live.items()
+            )
         except procfs.GONE:
             return True
 

@@ -14,7 +14,8 @@ from wpp_user.errors import RestoreFailed, WppError
 from wpp_user.firmware import Region
 from wpp_user.linux import arch, procfs, ptrace, tracer, vdso
 from wpp_user.linux.namespaces import CLOCKS, Denied, Init
-from wpp_user.linux.remote import SET_DUMPABLE, Remote, RemoteError, put_back
+from wpp_user.linux.remote import Remote, RemoteError, put_back
+from wpp_user.linux.syscalls import SET_DUMPABLE
 from wpp_user.restore import check, pages
 from wpp_user.restore.tree import TreeBuilder
 from wpp_user.state import (

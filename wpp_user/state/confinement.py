@@ -21,7 +21,6 @@ _OF_THREAD = {"net": "network", "mnt": "mount", "ipc": "IPC", "uts": "UTS", "cgr
 _OF_PROCESS = {"user": "user", "pid_for_children": "PID", "time_for_children": "time"}
 _SHAREABLE = {KCMP_VM: "memory", KCMP_FILES: "descriptor table", KCMP_FS: "working directory"}
 _SECCOMP_STRICT = 1
-_START_STACK = 28
 _CAP_SYS_PTRACE, _CAP_SYS_ADMIN = 1 << 19, 1 << 21
 
 
@@ -99,13 +98,15 @@ def _sharing_memory(processes: list[Frozen]) -> list[tuple[Frozen, Frozen]]:
     marked: dict[bytes, Frozen] = {}
     with ExitStack() as undo:
         for process in processes:
-            place, mark = (process.task, process.stat[_START_STACK]), b"%8d" % process.task
+            place, mark = (process.task, process.stat[procfs.Stat.START_STACK]), b"%8d" % process.task
             with suppress(OSError):
                 before = read_memory(*place, len(mark))
                 write_memory(*place, mark)
                 undo.callback(write_memory, *place, before)
                 marked[mark] = process
-        shown_by = {p: bytes(read_memory(p.task, p.stat[_START_STACK], 8)) for p in marked.values()}
+        shown_by = {
+            p: bytes(read_memory(p.task, p.stat[procfs.Stat.START_STACK], 8)) for p in marked.values()
+        }
     return [(process, marked[mark]) for process, mark in shown_by.items() if marked[mark] is not process]
 
 

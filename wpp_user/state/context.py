@@ -122,6 +122,13 @@ class Job(_Parts):
         self.isolated = True  # Whether the job has namespaces of its own.
         self.filters = 0  # How many seccomp filters a thread has that installed none itself.
         self._last_space = 0
+        self._said: set[str] = set()
+
+    def warn_once(self, message: str, topic: str = "") -> None:
+        """Once for each topic, or without one for each message."""
+        if (topic or message) not in self._said:
+            self._said.add(topic or message)
+            self.warn(message)
 
     def new_space(self) -> int:
         """An unused ID for a table of pages. A save drops each space that it does not list."""

@@ -12,12 +12,13 @@ import msgspec
 from wpp_user.errors import Unsupported
 from wpp_user.firmware import Region
 from wpp_user.linux import arch, procfs
+from wpp_user.linux.procfs import Stat
 from wpp_user.state import numa, regions, vdso
 from wpp_user.state.context import MOST_PASSED_FDS, Blank, Frozen
 from wpp_user.state.files import FileCapture, FileRestore
 
-# start_code, end_code, start_data, end_data, start_brk; start_stack, arg_start, arg_end, env_start, env_end
-_BEFORE_BRK, _AFTER_BRK = (26, 27, 45, 46, 47), (28, 48, 49, 50, 51)
+_BEFORE_BRK = (Stat.START_CODE, Stat.END_CODE, Stat.START_DATA, Stat.END_DATA, Stat.START_BRK)
+_AFTER_BRK = (Stat.START_STACK, Stat.START_ARGS, Stat.END_ARGS, Stat.START_ENV, Stat.END_ENV)
 _SET_MM, _SET_MM_MAP, _SET_VMA = 35, 14, 0x53564D41
 _MS_INVALIDATE = 2
 _MCL_FUTURE, _MCL_ONFAULT = 2, 4

@@ -34,7 +34,6 @@ _SCAN_PER_PAGE = 4e-9
 _ROOM_FOR_HOT_PAGES = 0.5
 _OUTRUN_ROUNDS = 5
 _SPARE_DESCRIPTORS = 256
-_RSS = 24
 
 
 class Drain:
@@ -46,7 +45,6 @@ class Drain:
         self._known: set[int] = set()
         self._survey = Survey(job, [])
         self._next_survey = self._next_smaps = self._next_tables = 0.0
-        self._said: set[str] = set()
         self._suspected: set[str] = set()
         self._outrun_rounds = 0
         self._store_trouble: list[str] = []
@@ -101,7 +99,7 @@ class Drain:
                     stat = procfs.Stat(pid, f"task/{tids[0]}/stat")
                 found[Process(pid, procfs.status(pid).numbers("NStgid")[-1], stat.name, tids)] = stat
         self._unsampled_pages = sum(
-            stat[_RSS] for p, stat in found.items() if not self._spaces.has_pages(p.pid)
+            stat[stat.RESIDENT_PAGES] for p, stat in found.items() if not self._spaces.has_pages(p.pid)
         )
         return found
 
@@ -193,7 +191,7 @@ class Drain:
             self._make_ready(budget)
         except StoreError as error:
             self._store_trouble = [str(error)]
-            self._say("store", f"a save would fail now: {error}")
+            self._job.warn_once(f"a save would fail now: {error}", "store")
         finally:
             self._pacer.count_writes(firmware.bytes_written - written)
         pause = self._pacer.pause_after(found, budget, self._room(budget or 0))
@@ -247,7 +245,7 @@ class Drain:
         # A look at a running job is not atomic, so only what is seen twice is believed.
         survey.blockers = list(dict.fromkeys(survey.blockers))
         for blocker in self._suspected.intersection(survey.blockers):
-            self._say(blocker, f"a save would be refused now: {blocker}")
+            self._job.warn_once(f"a save would be refused now: {blocker}")
         self._suspected = set(survey.blockers)
 
     def _region_blockers(self, process: Process) -> list[str]:
@@ -268,10 +266,6 @@ class Drain:
             cause = (
                 "the job changes memory faster than it can be drained" if self.is_on else "nothing is drained"
             )
-            self._say("budget", f"a save would take longer than the budget of {duration(budget)}: {cause}")
-
-    def _say(self, topic: str, message: str) -> None:
-        """Warns once for each topic."""
-        if topic not in self._said:
-            self._said.add(topic)
-            self._job.warn(message)
+            self._job.warn_once(
+                f"a save would take longer than the budget of {duration(budget)}: {cause}", "budget"
+            )

@@ -89,7 +89,6 @@ class Supervisor:
         self._warm_up_at = time.monotonic() + _WARM_UP_AFTER
         self._next_snapshot = time.monotonic() + (options.every or _NEVER)
         self._ended = self.persisted = False
-        self._said: set[str] = set()
         self._sources = {
             post.signals: self._on_signals,
             post.server.fileno(): self._on_clients,
@@ -113,7 +112,7 @@ class Supervisor:
                     self._turn()
                 except Exception as error:
                     # The job would end with its supervisor, so no fault of wpp's may end this loop.
-                    self._say_once(f"the job runs on after this: {explain(error)}")
+                    self._post.job.warn_once(f"the job runs on after this: {explain(error)}")
                     tracer.serve([], _PAUSE_AFTER_FAULT)
         finally:
             self._wind_up()
@@ -131,11 +130,6 @@ class Supervisor:
             self._sources[fd]()
         if not self._ended:
             self._advance()
-
-    def _say_once(self, message: str) -> None:
-        if message not in self._said:
-            self._said.add(message)
-            self._warn(message)
 
     def tell_of_restore(self, generation: int, away: float) -> None:
         if number := self._options.restore_signal:
@@ -287,7 +281,7 @@ class Supervisor:
     def _start_round(self, drain: Drain) -> None:
         def done(error: Exception | None) -> None:
             if error and not isinstance(error, FileNotFoundError | ProcessLookupError):
-                self._say_once(f"writing ahead failed, so a save may take longer: {explain(error)}")
+                self._post.job.warn_once(f"writing ahead failed, so a save may take longer: {explain(error)}")
 
         try:
             self._worker.start(drain.prepare(), done)

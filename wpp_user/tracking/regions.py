@@ -18,7 +18,6 @@ Flagged = list[tuple[procfs.Mapping, int]]
 
 _PROTECTIONS = mmap.PROT_READ | mmap.PROT_WRITE | mmap.PROT_EXEC
 _MREMAP_DONTUNMAP = 4
-_START_BRK = 47
 
 
 def _page_up(address: int) -> int:
@@ -52,7 +51,7 @@ class RegionFollower:
             self._space, [Region(m.start, m.end, m.prot, flags, m.inode, m.offset) for m, flags in flagged]
         )
         heap = [mapping.end for mapping, _ in flagged if mapping.name == b"[heap]"]
-        self.begin(heap[-1] if heap else procfs.Stat(pid)[_START_BRK])
+        self.begin(heap[-1] if heap else procfs.Stat(pid)[procfs.Stat.START_BRK])
 
     def begin(self, brk: int) -> None:
         """For when the table is right."""

@@ -10,13 +10,10 @@ from wpp_user.state.context import Job
 from wpp_user.tracking.regions import Flagged, RegionFollower
 from wpp_user.tracking.writes import WriteWatch
 
-_START_TIME = 22
-# Where the code, the heap and the stack begin: execve changes them.
-_LAYOUT = (26, 47, 28)
-
 
 def _identity(stat: procfs.Stat) -> tuple[int, ...]:
-    return tuple(stat[field] for field in (_START_TIME, *_LAYOUT))
+    """execve changes where the code, the heap and the stack begin."""
+    return tuple(stat[n] for n in (stat.START_TIME, stat.START_CODE, stat.START_BRK, stat.START_STACK))
 
 
 class AddressSpace:

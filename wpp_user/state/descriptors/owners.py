@@ -12,8 +12,7 @@ from contextlib import contextmanager, suppress
 import msgspec
 
 from wpp_user.linux import procfs
-from wpp_user.linux.remote import SET_DUMPABLE
-from wpp_user.linux.syscalls import syscall
+from wpp_user.linux.syscalls import SET_DUMPABLE, syscall
 from wpp_user.state.context import Job, Restoring, Saving
 from wpp_user.state.descriptors.kind import Found
 from wpp_user.text import shown

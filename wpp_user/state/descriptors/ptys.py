@@ -22,8 +22,6 @@ from wpp_user.state.descriptors.lookup import Table
 from wpp_user.state.descriptors.owners import inner_group
 from wpp_user.text import shown
 
-_TERMINAL_FIELD = 7  # Of /proc/PID/stat.
-
 
 class Pty(msgspec.Struct, omit_defaults=True):
     modes: tty.Modes
@@ -160,13 +158,13 @@ class PtySaver(Saver[PtyEnd]):
             raise master.refuse("the controlling terminal of a process outside the job")
         pty.session = members[0].status.numbers("NSsid")[-1]
         pty.foreground = inner_group(self.saving, os.tcgetpgrp(master.fd)) or 0
-        pty.detached = [one.inner for one in members if not one.stat[_TERMINAL_FIELD]]
+        pty.detached = [one.inner for one in members if not one.stat[one.stat.TERMINAL]]
 
 
 def check_controlling_terminals(saving: Saving) -> None:
     """A session may have one that no descriptor shows."""
     for process in saving.processes:
-        if (device := process.stat[_TERMINAL_FIELD]) and process.status.number("NSsid") != os.getsid(0):
+        if (device := process.stat[process.stat.TERMINAL]) and process.status.number("NSsid") != os.getsid(0):
             masters = {one.info.number("tty-index") for one in saving.part(Table).found if _is_master(one)}
             if tty.slave_index(device) not in masters:
                 raise Unsupported(f"{process} has a session on a terminal whose other end is outside the job")

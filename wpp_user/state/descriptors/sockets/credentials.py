@@ -16,8 +16,7 @@ import msgspec
 
 from wpp_user.linux.fds import through
 from wpp_user.linux.messages import SEND, queue_sendmsg, rights, unix_address
-from wpp_user.linux.remote import SET_DUMPABLE
-from wpp_user.linux.syscalls import checked, syscall
+from wpp_user.linux.syscalls import SET_DUMPABLE, checked, syscall
 from wpp_user.state.context import Blank, Restoring, Saving
 from wpp_user.state.descriptors.kind import Found
 from wpp_user.state.descriptors.sockets.handle import Socket

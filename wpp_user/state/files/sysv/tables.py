@@ -50,7 +50,9 @@ class Tables:
 
 def _age() -> float:
     """Of this process, in seconds."""
-    return time.clock_gettime(time.CLOCK_BOOTTIME) - procfs.Stat("self")[22] / os.sysconf("SC_CLK_TCK")
+    return time.clock_gettime(time.CLOCK_BOOTTIME) - procfs.Stat("self")[procfs.Stat.START_TIME] / os.sysconf(
+        "SC_CLK_TCK"
+    )
 
 
 def strongest(saving: Saving) -> Frozen:
