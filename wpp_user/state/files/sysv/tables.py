@@ -50,9 +50,8 @@ class Tables:
 
 def _age() -> float:
     """Of this process, in seconds."""
-    return time.clock_gettime(time.CLOCK_BOOTTIME) - procfs.Stat("self")[procfs.Stat.START_TIME] / os.sysconf(
-        "SC_CLK_TCK"
-    )
+    started = procfs.Stat("self")[procfs.Stat.START_TIME] / os.sysconf("SC_CLK_TCK")
+    return time.clock_gettime(time.CLOCK_BOOTTIME) - started
 
 
 def strongest(saving: Saving) -> Frozen:
