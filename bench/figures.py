@@ -2,6 +2,7 @@
 
 import math
 import operator
+import statistics
 
 from bench.results import Experiment, Verdict
 
@@ -16,6 +17,11 @@ class Figures:
     def __getitem__(self, name: str) -> float:
         """The median. It is NaN for a contestant that did not run, and so is any ratio with it."""
         return self.series[name].median if name in self.series else math.nan
+
+    def ratio(self, name: str, other: str) -> float:
+        """The median over the repeats, whose samples lie close in time. A machine's speed may drift."""
+        pairs = zip(self.series[name].samples, self.series[other].samples, strict=True)
+        return statistics.median(sample / its_pair for sample, its_pair in pairs)
 
     def verdict(
         self, figure: str, measured: float, unit: str, relation: str = "", bound: float | None = None

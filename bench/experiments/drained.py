@@ -11,7 +11,7 @@ from bench.results import Verdict
 from bench.run import Run
 from bench.server import serving
 
-REPEATS = 5
+REPEATS = 9
 
 
 def _wpp(run: Run, name: str, persist: Callable[[Job], Save]) -> None:

@@ -10,7 +10,7 @@ from bench.results import Verdict
 from bench.run import Run
 from bench.server import serving
 
-REPEATS = 3
+REPEATS = 5
 
 
 def _wpp(run: Run) -> None:

@@ -2,6 +2,7 @@
 
 import random
 import time
+from contextlib import AbstractContextManager
 
 from bench.criu import Criu
 from bench.figures import Figures
@@ -16,51 +17,74 @@ BUDGET = 0.1
 
 def _throughput(run: Run, server: Server, name: str) -> int:
     """Returns how many commands the server had processed at the end."""
-    time.sleep(run.sizes.window / 2)
+    time.sleep(run.sizes.window)
     began, before = time.perf_counter(), server.commands_processed()
     # Triggers must not fall in step with the drain's rounds.
-    time.sleep(run.sizes.window * random.uniform(0.75, 1.25))
+    time.sleep(run.sizes.window * random.uniform(1.5, 2))
     after = server.commands_processed()
     run.record(f"{name} throughput", (after - before) / (time.perf_counter() - began), "1/s")
     return after
 
 
-def _wpp(run: Run, server: Server) -> None:
+def _started(run: Run) -> AbstractContextManager[Server]:
+    return serving(run, options=["--budget", f"{BUDGET}s"], for_load=True)
+
+
+def _beside_native(run: Run, native: Server, name: str) -> None:
+    """Right after a sample of wpp's, with no supervisor running."""
+    with native.under_load():
+        _throughput(run, native, f"{NATIVE} after {name}")
+
+
+def _never_saved(run: Run, native: Server) -> None:
+    for _ in range(run.sizes.triggers):
+        with _started(run) as server:
+            server.wait_until_ready_to_save()
+            with server.under_load():
+                _throughput(run, server, "new")
+        _beside_native(run, native, "new")
+
+
+def _triggers(run: Run, server: Server, native: Server) -> None:
     for _ in range(run.sizes.triggers):
         with server.under_load():
-            processed = _throughput(run, server, "wpp")
+            processed = _throughput(run, server, "restored")
             save = server.job.persist_by_signal()
         run.record("SIGPWR", save.seconds, phases=save.phases)
+        _beside_native(run, native, "restored")
         server.restore()
         if server.commands_processed() < processed:
             raise BenchError("Redis came back from before the trigger")
 
 
-def _native(run: Run, server: Server) -> None:
-    with server.under_load():
-        for _ in range(2):
-            _throughput(run, server, NATIVE)
-        if run.criu:
-            run.record("CRIU", Criu(run.criu, server).dump())
-
-
 def measure(run: Run) -> None:
     run.describe(keys=run.sizes.keys, budget=BUDGET)
-    with (
-        serving(run, NATIVE, for_load=True) as native,
-        serving(run, options=["--budget", f"{BUDGET}s"], for_load=True) as server,
-    ):
-        server.wait_until_ready_to_save()
-        for turn in run.turns([lambda: _wpp(run, server), lambda: _native(run, native)]):
-            turn()
+    with serving(run, NATIVE, for_load=True) as native:
+        for _ in range(run.results.repeats):
+            _never_saved(run, native)
+        with _started(run) as server:
+            server.wait_until_ready_to_save()
+            server.job.persist_by_signal()
+            server.restore()
+            for _ in range(run.results.repeats):
+                _triggers(run, server, native)
+                if run.criu:
+                    with native.under_load():
+                        time.sleep(run.sizes.window / 2)
+                        run.record("CRIU", Criu(run.criu, native).dump())
 
 
 def targets(of: Figures) -> list[Verdict]:
     times = of.series["SIGPWR"].samples
     within = sum(seconds <= of.parameters["budget"] for seconds in times) / len(times)
-    speed = of["wpp throughput"] / of["native throughput"]
+
+    def speed(name: str, figure: str) -> Verdict:
+        share = of.ratio(f"{name} throughput", f"{NATIVE} after {name} throughput")
+        return of.verdict(f"Under load, {figure}: throughput against native", share, "share", "≥", 0.85)
+
     return [
         of.verdict("Under load, SIGPWR: faster than CRIU", of["CRIU"] / of["SIGPWR"], "times", "≥", 10),
-        of.verdict("Under load: throughput against native", speed, "share", "≥", 0.85),
+        speed("new", "not yet saved"),
+        speed("restored", "saved every few seconds"),
         of.verdict(f"Under load: triggers within budget, of {len(times)}", within, "share", "≥", 0.95),
     ]

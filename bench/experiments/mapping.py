@@ -7,7 +7,8 @@ from bench.results import Verdict
 from bench.run import Run
 from wpp_user.text import size
 
-REPEATS = 5
+REPEATS = 15
+_SLOWDOWN = 1.05
 _TIMES = 10
 
 
@@ -24,13 +25,18 @@ def measure(run: Run) -> None:
 
 
 def slowdown(of: Figures, length: int) -> float:
-    return of[f"{WPP} loop {length}"] / of[f"{NATIVE} loop {length}"]
+    return of.ratio(f"{WPP} loop {length}", f"{NATIVE} loop {length}")
 
 
 def targets(of: Figures) -> list[Verdict]:
+    lengths = of.parameters["bytes"]
+    beyond = max(of[f"{WPP} command {each}"] - _SLOWDOWN * of[f"{NATIVE} command {each}"] for each in lengths)
     return [
-        of.verdict(
-            f"Map, fill, unmap {size(length)}: time against native", slowdown(of, length), "times", "≤", 1.05
-        )
-        for length in of.parameters["bytes"]
+        of.verdict(f"Map, fill, unmap: most time beyond {_SLOWDOWN} times native", beyond, "s", "<", 0.15),
+        *(
+            of.verdict(
+                f"The loop alone, {size(each)}: against native", slowdown(of, each), "times", "≤", _SLOWDOWN
+            )
+            for each in lengths
+        ),
     ]

@@ -9,7 +9,7 @@ from bench.job import NATIVE, WPP, Job
 from bench.results import Verdict
 from bench.run import BenchError, Run
 
-REPEATS = 3
+REPEATS = 9
 
 
 def _rating(run: Run, job: Job, contestant: str) -> float:
@@ -34,4 +34,4 @@ def measure(run: Run) -> None:
 
 
 def targets(of: Figures) -> list[Verdict]:
-    return [of.verdict("7z beside the job: speed against native", of[WPP] / of[NATIVE], "share", "≥", 0.97)]
+    return [of.verdict("7z beside the job: speed against native", of.ratio(WPP, NATIVE), "share", "≥", 0.97)]

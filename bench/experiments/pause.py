@@ -12,7 +12,7 @@ from bench.run import Run
 from bench.server import Server, serving
 from tests.support import wait_for
 
-REPEATS = 5
+REPEATS = 11
 
 
 def _longest_pause(run: Run, server: Server, trigger: Callable[[], object]) -> float:

@@ -10,7 +10,7 @@ from bench.results import Verdict
 from bench.run import BenchError, Run
 from bench.sizes import GIB, KIB
 
-REPEATS = 5
+REPEATS = 11
 _RESERVED, _TOUCHED = 400 * GIB, 256 * KIB
 # "Costs what those pages cost", with room for noise.
 _SAME = 1.25

@@ -7,7 +7,7 @@ from bench.job import NATIVE, Job, program
 from bench.results import Verdict
 from bench.run import Run
 
-REPEATS = 5
+REPEATS = 11
 
 
 def measure(run: Run) -> None:
@@ -20,6 +20,6 @@ def measure(run: Run) -> None:
 
 def targets(of: Figures) -> list[Verdict]:
     return [
-        of.verdict("mmap storm, intercept: time against native", of["intercept"] / of[NATIVE], "times"),
-        of.verdict("mmap storm, sample: time against native", of["sample"] / of[NATIVE], "times", "≤", 1.05),
+        of.verdict("mmap storm, intercept: time against native", of.ratio("intercept", NATIVE), "times"),
+        of.verdict("mmap storm, sample: time against native", of.ratio("sample", NATIVE), "times", "≤", 1.05),
     ]

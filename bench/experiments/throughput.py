@@ -10,7 +10,7 @@ from bench.results import Verdict
 from bench.run import Run
 from bench.server import serving
 
-REPEATS = 3
+REPEATS = 9
 TESTS = ("SET", "LPUSH", "LRANGE_600")
 _LIST_LENGTH = 600
 
@@ -40,7 +40,7 @@ def measure(run: Run) -> None:
 
 
 def share(of: Figures, test: str, payload: int) -> float:
-    return of[f"{WPP} {test} {payload}"] / of[f"{NATIVE} {test} {payload}"]
+    return of.ratio(f"{WPP} {test} {payload}", f"{NATIVE} {test} {payload}")
 
 
 def targets(of: Figures) -> list[Verdict]:
