@@ -72,6 +72,10 @@ class Device:
         return lib.device_is_dax(self.handle)
 
     @property
+    def seconds_writing(self) -> float:
+        return lib.device_seconds_writing(self.handle)
+
+    @property
     def bytes_written(self) -> int:
         return lib.device_bytes_written(self.handle)
 

@@ -47,6 +47,8 @@ int device_resize(struct device *device, uint64_t size);
 bool device_recover(struct device *device);
 
 uint64_t device_bytes_written(struct device *device);
+/* For how long, in all, a command of the write ring has been running. */
+double device_seconds_writing(struct device *device);
 bool device_is_dax(struct device *device);
 
 /* Turns tracing on or off. Returns how many commands were submitted since the last call, and copies the

@@ -25,6 +25,7 @@ struct ring {
     struct device *device;
     struct command entries[RING_ENTRIES];
     unsigned head, tail, queued, running, threads;
+    double busy_seconds, busy_until; /* for how long any command has been running, as of when */
     pthread_cond_t work;
 };
 
@@ -136,6 +137,16 @@ static void finish(struct device *device, const struct command *command, int fau
         device->bytes_written += command->length;
 }
 
+static void set_running(struct ring *ring, unsigned running)
+{
+    struct timespec time;
+    clock_gettime(CLOCK_MONOTONIC, &time);
+    double now = time.tv_sec + time.tv_nsec / 1e9;
+    ring->busy_seconds += ring->running ? now - ring->busy_until : 0;
+    ring->busy_until = now;
+    ring->running = running;
+}
+
 static void enlist(struct ring *ring, struct gang *gang)
 {
     const struct backend *backend = &ring->device->backend;
@@ -146,7 +157,7 @@ static void enlist(struct ring *ring, struct gang *gang)
         gang->memory[gang->count++] =
             command.buffer < 0 ? NULL : device_memory(ring->device, command.buffer) + command.at;
     } while (many && gang->count < GANG_SIZE && ring->queued && gang_takes(backend, &ring->entries[ring->head]));
-    ring->running += gang->count;
+    set_running(ring, ring->running + gang->count);
 }
 
 static void *serve(void *argument)
@@ -166,7 +177,7 @@ static void *serve(void *argument)
         pthread_mutex_unlock(&device->lock);
         gang_run(&device->backend, &gang);
         pthread_mutex_lock(&device->lock);
-        ring->running -= gang.count;
+        set_running(ring, ring->running - gang.count);
         device->completed += gang.count;
         for (unsigned i = 0; i < gang.count; i++)
             finish(device, &gang.commands[i], gang.errors[i] ? FAULT(gang.commands[i].operation, gang.errors[i]) : 0);
@@ -401,6 +412,14 @@ void device_close(struct device *device)
 uint64_t device_bytes_written(struct device *device)
 {
     return __atomic_load_n(&device->bytes_written, __ATOMIC_RELAXED);
+}
+
+double device_seconds_writing(struct device *device)
+{
+    pthread_mutex_lock(&device->lock);
+    double seconds = device->writes.busy_seconds;
+    pthread_mutex_unlock(&device->lock);
+    return seconds;
 }
 
 uint64_t device_room(struct device *device)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import time
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from typing import Generic, TypeVar
 
 import msgspec
@@ -19,7 +18,6 @@ from wpp_user.firmware.endpoints import Sink, Source
 from wpp_user.firmware.pages import BRANCH_BYTES, END, PAGE, PageTable, Runs, Which
 from wpp_user.firmware.regions import Region, encode_spaces
 from wpp_user.firmware.state import MAX_METADATA, Generation, State
-from wpp_user.linux import procfs
 
 Result = TypeVar("Result")
 
@@ -119,13 +117,6 @@ class EndRound(Event[None], frozen=True):
         state.pages.age()
 
 
-def _unhindered_time() -> float:
-    """A clock that stands while this thread waits for a processor. A save has those of the frozen job."""
-    with suppress(OSError):
-        return time.perf_counter() - int(procfs.read("thread-self", "schedstat").split()[1]) / 1e9
-    return time.perf_counter()
-
-
 class StorePages(Event[int], frozen=True):
     sources: Mapping[int, Source]
     which: Which
@@ -136,8 +127,7 @@ class StorePages(Event[int], frozen=True):
         state.prepare()
         if not self.strict:
             state.spread()
-        clock = time.perf_counter if self.strict else _unhindered_time
-        began, before, runs = clock(), state.pages.new_pages(), state.store.slots.runs_taken()
+        began, before = state.write_speed.read(), state.pages.new_pages()
         stored = 0
         if self.limit is not None and self.which != "settled":
             # Settled pages are the least likely to be written in vain.
@@ -147,7 +137,7 @@ class StorePages(Event[int], frozen=True):
         # A strict call returns with writes in flight, which only a long copy makes negligible.
         written = state.pages.new_pages() - before
         if written >= _TIMED_PAGES * (64 if self.strict else 1):
-            state.time_writes(written, state.store.slots.runs_taken() - runs, clock() - began)
+            state.write_speed.add(written, began)
         return stored
 
 

@@ -225,7 +225,7 @@ class Firmware:
 
     def write_speed(self) -> float:
         """Bytes a second, from source to device."""
-        return self._state.write_speed()
+        return self._state.write_speed.expected()
 
     def commit_time(self) -> float:
         """Seconds."""

@@ -9,12 +9,11 @@ import msgspec
 from fpga_backend.errors import Damaged
 from fpga_backend.format import Blob, Entry
 from fpga_backend.store import Store
-from wpp_user.firmware.pages import MAX_DIRECTORY, PAGE, PageTable, Progress, hold_pages
+from wpp_user.firmware.pages import MAX_DIRECTORY, PageTable, Progress, hold_pages
 from wpp_user.firmware.regions import MAX_REGION_BYTES, RegionTable, decode_spaces, encode_spaces
+from wpp_user.firmware.speed import Average, WriteSpeed
 
 MAX_METADATA = 1 << 30
-# A command of its own takes about as long as so many more pages in the one before.
-_PAGES_A_COMMAND = 4
 
 
 class Generation(msgspec.Struct, frozen=True):
@@ -27,19 +26,6 @@ class Generation(msgspec.Struct, frozen=True):
     note: bytes = b""
 
 
-class Average:
-    """Of a ratio, with recent measurements counting most. The guess stands until there is one."""
-
-    def __init__(self, guess: float) -> None:
-        self.value = guess
-        self._amount = self._per = 0.0
-
-    def add(self, amount: float, per: float = 1) -> None:
-        self._amount = self._amount * 0.8 + amount
-        self._per = self._per * 0.8 + per
-        self.value = self._amount / self._per
-
-
 class State:
     def __init__(self, store: Store, keep: int) -> None:
         self.store = store
@@ -49,7 +35,7 @@ class State:
         self.spaces: dict[int, RegionTable] = {}
         self.metadata = b""
         self.restored: int | None = None
-        self._gathered_speed = Average(200e6)
+        self.write_speed = WriteSpeed(store)
         self.commit_time = Average(0.01)
 
     def space(self, space: int) -> RegionTable:
@@ -80,13 +66,6 @@ class State:
             for blob, limit in sections.items():
                 slots.hold(blob, limit, epoch)
             hold_pages(slots, slots.get(entry.directory, MAX_DIRECTORY), epoch)
-
-    def time_writes(self, pages: int, runs: int, seconds: float) -> None:
-        self._gathered_speed.add((pages + _PAGES_A_COMMAND * runs) * PAGE, seconds)
-
-    def write_speed(self) -> float:
-        """For the slots that come next, which may lie far more scattered than the last did."""
-        return self._gathered_speed.value / (1 + _PAGES_A_COMMAND * self.store.slots.scatter())
 
     def spread(self) -> None:
         """Trades room for long runs of free slots, within what the kept generations may take anyway."""
