@@ -308,6 +308,17 @@ def test_a_fresh_run_that_is_killed_at_any_step_leaves_a_usable_store(job, momen
     assert keeper.finish(job) == "last"
 
 
+def test_a_supervisor_that_dies_before_it_traces_the_program_leaves_nothing(job):
+    doomed = """
+import os, wpp_user.cli.run, wpp_user.supervisor.launch
+wpp_user.supervisor.launch._attach = lambda _: os.kill(os.getpid(), 9)
+wpp_user.cli.run.main()
+"""
+    assert job.spawn(sys.executable, "-c", doomed, "touch", "ran").wait() == -signal.SIGKILL
+    wait_for(lambda: not leftovers(job), "the end of every process")
+    assert not (job.dir / "ran").exists()
+
+
 def test_a_removal_that_is_cut_short_leaves_a_usable_store(job, monkeypatch):
     unlink = os.unlink
     for last in ("data", "finished", "job"):

@@ -89,6 +89,7 @@ struct spawn_request {
     const char *gid_map;
     const char *clock_offsets;
     const char *init_path;
+    int callers_fds[2]; /* The other ends of channel_fd and report_fd. */
     int channel_fd;
     int lock_fd;
     int report_fd;  /* Gets {step, errno} on failure. The program waits for a byte on it. */

@@ -140,6 +140,9 @@ int spawn_init(const struct spawn_request *request)
         syscall(SYS_rt_sigprocmask, SIG_SETMASK, &before, NULL, sizeof before);
         return init < 0 ? -error : init;
     }
+    /* While a child has these open, the caller's death would not show at their other ends. */
+    close(request->callers_fds[0]);
+    close(request->callers_fds[1]);
     enter_namespaces(request);
     if (request->path) {
         /* The low IDs are left to a later wpp-restore and its threads, which must not take the job's. */

@@ -122,6 +122,7 @@ class Init:
         request.clock_offsets = keep("char[]", _offsets_file(self.shifts))
         request.init_path = keep("char[]", os.fsencode(os.path.dirname(wpp_native.__file__) + "/wpp-init"))
         request.channel_fd, request.lock_fd, request.report_fd = channel, lock, report
+        request.callers_fds = self.channel.fileno(), self._report.fileno()
         if program:
             request.path = keep("char[]", program.path)
             request.argv, request.envp = strings(program.argv), strings(program.environment)
