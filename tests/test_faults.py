@@ -5,6 +5,7 @@ import os
 import shutil
 import signal
 import subprocess
+import sys
 import time
 from contextlib import suppress
 
@@ -13,6 +14,7 @@ import pytest
 from tests.storage.faults import ALWAYS, FLUSH, READ, RESIZE, WRITE, Faults
 from tests.support import FAILED, PERSISTED, is_gone, keeper, wait_for
 from tests.support.holder import refusal
+from tests.support.terminal import Terminal
 from wpp_user.control.client import Connection
 from wpp_user.directory import Directory
 from wpp_user.errors import WppError
@@ -260,18 +262,33 @@ def test_a_supervisor_that_is_killed_in_a_save_leaves_a_whole_generation(job, fa
     assert keeper.resume(job) in (["old", "new"] if (call, after) == (FLUSH, 1) else ["old"])
 
 
-def test_ctrl_c_in_a_save_reaches_the_job_and_spoils_nothing(job, faults):
-    start_with_a_save(job, "--no-drain", mib=32)
-    faults.stall(WRITE)
-    with connect(job) as supervisor:
-        supervisor.send("snapshot")
-        wait_for(lambda: faults.hits, "the save")
-        os.killpg(job.process.pid, signal.SIGINT)
-        faults.heal()
-        with suppress(WppError):
-            supervisor.answer()
-    assert job.wait() == -signal.SIGINT
-    assert keeper.resume(job) in ("old", "new")
+@pytest.mark.parametrize("trigger", ["snapshot", "persist"])
+@pytest.mark.parametrize("sender", ["terminal", "kill"])
+def test_ctrl_c_in_a_save_is_no_part_of_it(job, faults, sender, trigger):
+    """With so many descriptors, pages are written well before the pending signals are read."""
+    crowd = "import os, sys; [os.eventfd(0, 0) for _ in range(900)]; os.execv(sys.argv[1], sys.argv[1:])"
+    with Terminal(job.account) as terminal:
+        keyboard = {name: terminal.attach[name] for name in ("stdin", "preexec_fn")}
+        job.run([sys.executable, "-c", crowd, *keeper.argv(job)], ["--no-drain"], **keyboard)
+        keeper.tell(job, "old")
+        job.snapshot()
+        keeper.tell(job, "new")
+        faults.stall(WRITE)
+        with connect(job) as supervisor:
+            supervisor.send(trigger)
+            wait_for(lambda: faults.hits, "the save")
+            if sender == "kill":
+                os.killpg(job.process.pid, signal.SIGINT)
+            else:
+                terminal.type("\x03")
+                terminal.expect(r"\^C")
+            faults.heal()
+            with suppress(WppError):
+                supervisor.answer()
+        status = job.wait()
+    # What stalled may have been work in the background, and then the job has ended before the save.
+    saved = (PERSISTED if trigger == "persist" else -signal.SIGINT, "new")
+    assert (status, keeper.resume(job)) in (saved, (-signal.SIGINT, "old"))
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL], ids=["Ctrl-C", "SIGKILL"])

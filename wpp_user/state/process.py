@@ -80,19 +80,20 @@ def capture(files: FileCapture, process: Frozen, space: int) -> ProcessState:
 
 def _capture_pending(process: Frozen, state: ProcessState) -> None:
     """Timers run on while the job is frozen: one that fires now must not be saved as both due and fired."""
+    shared = process.status.number("ShdPnd", 16)
     before: list[list[bytes]] = [[] for _ in range(len(process.threads) + 1)]
     for _ in range(_TIMER_ATTEMPTS):
         queues = [
             signals.pending(t.tid, t.status.number("SigPnd", 16), shared=False) for t in process.threads
         ]
-        queues.append(signals.pending(process.task, process.status.number("ShdPnd", 16), shared=True))
+        queues.append(signals.pending(process.task, shared, shared=True))
         if list(map(len, queues)) == list(map(len, before)) or state.timers == timers.Timers():
             break
         before = queues
         clocks = timers.ask(process)
         process.remote.run()
         state.timers = clocks()
-    state.pending = queues.pop()
+    state.pending = signals.without_latecomers(queues.pop(), shared)
     for saved, queue in zip(state.threads, queues, strict=True):
         saved.pending = queue
 

@@ -14,7 +14,8 @@ _DEFAULT = bytes(arch.SIGACTION.size)
 _MASK_SIZE = 8
 # si_signo, si_errno, si_code; and for a signal that a process sent, si_pid.
 _INFO = struct.Struct("iii4xi")
-_SI_USER = 0
+_SI_USER, _SI_KERNEL = 0, 0x80
+_FROM_A_TERMINAL = {signal.SIGHUP, signal.SIGINT, signal.SIGQUIT, signal.SIGTSTP}
 
 Actions = dict[int, bytes]
 
@@ -48,6 +49,23 @@ def pending(tid: int, mask: int, *, shared: bool) -> list[bytes]:
             _INFO.pack(number, 0, _SI_USER, 0).ljust(ptrace.SIGINFO_SIZE, b"\0") for number in sorted(bare)
         ]
     return [info for info in infos if _INFO.unpack_from(info)[0] in _NUMBERS]
+
+
+def without_latecomers(infos: list[bytes], mask: int) -> list[bytes]:
+    """Leaves out what came from outside after the freeze, when `mask` was read.
+
+    Otherwise a Ctrl-C during a save would end every restore of it.
+    """
+
+    def is_late(info: bytes) -> bool:
+        number, _, code, _ = _INFO.unpack_from(info)
+        # SIGCONT has acted already, on a state that is saved.
+        if mask >> number - 1 & 1 or number == signal.SIGCONT:
+            return False
+        # A terminal that the job holds itself may signal late too, but not to the supervisor.
+        return code == _SI_USER or (code == _SI_KERNEL and number in _FROM_A_TERMINAL & signal.sigpending())
+
+    return [info for info in infos if not is_late(info)]
 
 
 def without_triggers(infos: list[bytes], triggers: Collection[int], pids: Collection[int]) -> list[bytes]:
