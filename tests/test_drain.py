@@ -9,6 +9,7 @@ import pytest
 from tests.support import wait_for
 from wpp_user.control.client import Connection
 from wpp_user.directory import Directory
+from wpp_user.supervisor import steal
 
 MIB = 1 << 20
 TRACKS = pytest.mark.parametrize("track", ["intercept", "sample"])
@@ -195,3 +196,22 @@ def test_the_supervisor_has_room_for_the_jobs_descriptors_before_a_save_needs_it
     before = room()
     job.snapshot()
     assert room() == before
+
+
+def test_predictions_stretch_by_what_the_host_takes(monkeypatch):
+    worked, stolen = steal._ticks()
+    assert worked > 0
+    monkeypatch.setattr(steal, "_ticks", lambda: (worked, stolen))
+    watch = steal.Steal()
+
+    def stretch_after(more_work, more_stolen, rounds=30):
+        nonlocal worked, stolen
+        for _ in range(rounds):
+            worked, stolen = worked + more_work, stolen + more_stolen
+            watch.update()
+        return watch.stretch
+
+    assert stretch_after(1, 5, rounds=1) == 1
+    assert stretch_after(100, 50) == pytest.approx(1.5, 0.01)
+    assert stretch_after(100, 900) == 2
+    assert stretch_after(100, 0, rounds=60) == pytest.approx(1, 0.01)

@@ -18,6 +18,7 @@ from wpp_user.state.context import Job, Process, Survey
 from wpp_user.state.descriptors import survey as descriptors
 from wpp_user.state.sleepers import Sleepers
 from wpp_user.supervisor.pacing import Pacer, Round
+from wpp_user.supervisor.steal import Steal
 from wpp_user.text import duration
 from wpp_user.tracking import writes
 from wpp_user.tracking.spaces import AddressSpace, Spaces
@@ -41,7 +42,7 @@ class Drain:
 
     def __init__(self, job: Job, spaces: Spaces, options: Options) -> None:
         self._job, self._firmware, self._spaces, self._options = job, job.firmware, spaces, options
-        self._pacer = Pacer()
+        self._pacer, self._steal = Pacer(), Steal()
         self._known: set[int] = set()
         self._survey = Survey(job, [])
         self._next_survey = self._next_smaps = self._next_tables = 0.0
@@ -84,10 +85,12 @@ class Drain:
 
     def _room(self, budget: float) -> float:
         """How many pages a save can write within the budget."""
-        return max(0, budget - self._overhead()) * self._firmware.write_speed() / arch.PAGE
+        seconds = budget / self._steal.stretch - self._overhead()
+        return max(0, seconds) * self._firmware.write_speed() / arch.PAGE
 
     def predicted_seconds(self) -> float:
-        return self._overhead() + self.pending_pages() * arch.PAGE / self._firmware.write_speed()
+        writing = self.pending_pages() * arch.PAGE / self._firmware.write_speed()
+        return (self._overhead() + writing) * self._steal.stretch
 
     def processes(self) -> dict[Process, procfs.Stat]:
         found = {}
@@ -182,6 +185,7 @@ class Drain:
         if self.stopping:
             return
         firmware.age()
+        self._steal.update()
         found.pending = sum(firmware.counts(space).pending for space in sources)
         found.cost += time.thread_time() - began
         try:
