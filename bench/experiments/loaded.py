@@ -4,6 +4,8 @@ import random
 import time
 from contextlib import AbstractContextManager
 
+import psutil
+
 from bench.criu import Criu
 from bench.figures import Figures
 from bench.job import NATIVE
@@ -19,10 +21,12 @@ def _throughput(run: Run, server: Server, name: str) -> int:
     """Returns how many commands the server had processed at the end."""
     time.sleep(run.sizes.window)
     began, before = time.perf_counter(), server.commands_processed()
+    psutil.cpu_times_percent()
     # Triggers must not fall in step with the drain's rounds.
     time.sleep(run.sizes.window * random.uniform(1.5, 2))
     after = server.commands_processed()
     run.record(f"{name} throughput", (after - before) / (time.perf_counter() - began), "1/s")
+    run.record("taken by the host", psutil.cpu_times_percent().steal / 100, "share")
     return after
 
 
@@ -87,4 +91,5 @@ def targets(of: Figures) -> list[Verdict]:
         speed("new", "not yet saved"),
         speed("restored", "saved every few seconds"),
         of.verdict(f"Under load: triggers within budget, of {len(times)}", within, "share", "≥", 0.95),
+        of.verdict("Under load: processor time taken by the host", of["taken by the host"], "share"),
     ]

@@ -2,6 +2,7 @@
 
 from contextlib import ExitStack
 
+from bench import disk
 from bench.figures import Figures
 from bench.results import Verdict
 from bench.run import BenchError, Run
@@ -35,8 +36,10 @@ def measure(run: Run) -> None:
             _restore(run, server, *(["--no-drain"] if is_last else []))
         for server in run.turns(servers):
             server.job.trigger("reset")
-            if _persist(run, server, "full") < server.bytes:
+            if (written := _persist(run, server, "full")) < server.bytes:
                 raise BenchError("a save that was to be full shares pages with the one before")
+            # While the server is down, there is memory for this.
+            run.record(f"disk {server.keys}", disk.copy(run.directory / "copy", written)[0])
             _restore(run, server)
         servers[-1].check()
 
@@ -48,12 +51,13 @@ def targets(of: Figures) -> list[Verdict]:
             f"Ten times the memory: {what}",
             of[f"{kind} {large}"] / of[f"{kind} {small}"],
             "times",
-            "≤",
+            "≤" if bound else "",
             bound,
         )
         for kind, what, bound in (
             ("drained", "drained save", 4),
             ("full", "full save", 12),
+            ("disk", "the bare disk's writing", None),
             ("restore", "restore", 12),
         )
     ]
