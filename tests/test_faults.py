@@ -213,7 +213,7 @@ def test_a_job_that_ends_during_a_save_leaves_a_whole_generation(job, moments, e
                 assert "internal error" not in str(error)
         assert job.wait() == (3 if end == "exit" else -signal.SIGKILL), job.stderr
         (job.dir / "word").unlink(missing_ok=True)
-        job.restore(["--generation", "1", "--keep", "9"])
+        job.restore(["--generation", "1", "--keep", "11"])  # Each round may add two.
         job.snapshot()
     job.kill()
     assert "internal error" not in job.stderr
