@@ -6,7 +6,8 @@ from wpp_user.firmware.endpoints import FileBytes, ProcessMemory, ProcessSink
 from wpp_user.firmware.firmware import Firmware
 from wpp_user.firmware.pages import PageCounts, PageEntry
 from wpp_user.firmware.regions import MAX_REGIONS, MAX_SPACES, Region, RegionTable
-from wpp_user.firmware.state import MAX_METADATA, Generation
+from wpp_user.firmware.saved import SavedTables
+from wpp_user.firmware.state import MAX_METADATA, Generation, Sealed
 
 __all__ = [
     "MAX_KEEP",
@@ -24,4 +25,6 @@ __all__ = [
     "ProcessSink",
     "Region",
     "RegionTable",
+    "SavedTables",
+    "Sealed",
 ]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Mapping, Sequence
-from typing import Generic, TypeVar
+from typing import ClassVar, Generic, TypeVar
 
 import msgspec
 
@@ -17,7 +17,8 @@ from wpp_user.errors import SaveFailed
 from wpp_user.firmware.endpoints import Sink, Source
 from wpp_user.firmware.pages import BRANCH_BYTES, END, PAGE, PageTable, Runs, Which
 from wpp_user.firmware.regions import Region, encode_spaces
-from wpp_user.firmware.state import MAX_METADATA, Generation, State
+from wpp_user.firmware.saved import SavedTables
+from wpp_user.firmware.state import MAX_METADATA, Generation, Sealed, State
 
 Result = TypeVar("Result")
 
@@ -48,6 +49,9 @@ class Init(msgspec.Struct, frozen=True):
 
 
 class Event(msgspec.Struct, Generic[Result], frozen=True):
+    # Whether it may give up slots that a sealed generation leads to, which then cannot be committed.
+    frees_slots: ClassVar[bool] = False
+
     def run(self, state: State) -> Result:
         raise NotImplementedError
 
@@ -80,6 +84,7 @@ class RemoveRegions(Event[None], frozen=True):
 
 
 class AddPageEntries(Event[int], frozen=True):
+    frees_slots = True
     space: int
     runs: Runs
     start: int
@@ -91,6 +96,7 @@ class AddPageEntries(Event[int], frozen=True):
 
 
 class RemovePageEntries(Event[None], frozen=True):
+    frees_slots = True
     space: int
     start: int
     end: int
@@ -100,6 +106,7 @@ class RemovePageEntries(Event[None], frozen=True):
 
 
 class RemoveSpace(Event[None], frozen=True):
+    frees_slots = True
     space: int
 
     def run(self, state: State) -> None:
@@ -108,6 +115,8 @@ class RemoveSpace(Event[None], frozen=True):
 
 
 class Reset(Event[None], frozen=True):
+    frees_slots = True
+
     def run(self, state: State) -> None:
         state.clear()
 
@@ -144,7 +153,7 @@ class StorePages(Event[int], frozen=True):
 class WriteAhead(Event[None], frozen=True):
     def run(self, state: State) -> None:
         state.prepare()
-        state.write_regions()
+        state.store.slots.put("regions", encode_spaces(state.spaces))
         state.pages.write()
         state.store.slots.settle()
 
@@ -176,23 +185,37 @@ class WriteMetadata(Event[None], frozen=True):
         state.metadata = self.data
 
 
-class TriggerPersisting(Event[Generation], frozen=True):
-    note: bytes
-
-    def run(self, state: State) -> Generation:
+class Seal(Event[Sealed], frozen=True):
+    def run(self, state: State) -> Sealed:
         counts = state.pages.count()
         if counts.pending:
             raise SaveFailed(
                 f"{counts.pending} of the job's pages have not been stored, so nothing was saved."
             )
         state.prepare()
-        began, slots = time.perf_counter(), state.store.slots
+        regions, directory = encode_spaces(state.spaces), state.pages.write()
+        written = state.pages.new_pages() * PAGE
+        state.sealed = Sealed(state.metadata, regions, directory, counts.slots * PAGE, written)
+        return state.sealed
+
+
+class TriggerPersisting(Event[Generation], frozen=True):
+    sealed: Sealed
+    note: bytes
+
+    def run(self, state: State) -> Generation:
+        sealed, began, slots = self.sealed, time.perf_counter(), state.store.slots
+        if sealed is not state.sealed:
+            raise SaveFailed("the page table changed between the freeze and the commit.")
+        state.sealed = None
         # Each generation has metadata of its own, so that one flipped bit there spoils no other.
         slots.drop("metadata")
-        metadata = slots.put("metadata", state.metadata)
-        sections = (metadata, state.write_regions(), slots.put("directory", state.pages.write()))
-        written = state.pages.new_pages() * PAGE
-        entry = state.store.commit(sections, counts.slots * PAGE, written, self.note, state.keep)
+        sections = (
+            slots.put("metadata", sealed.metadata),
+            slots.put("regions", sealed.regions),
+            slots.put("directory", sealed.directory),
+        )
+        entry = state.store.commit(sections, sealed.stored_bytes, sealed.written_bytes, self.note, state.keep)
         state.commit_time.add(time.perf_counter() - began)
         return state.generation(entry)
 
@@ -205,6 +228,8 @@ class Annotate(Event[None], frozen=True):
 
 
 class Discard(Event[None], frozen=True):
+    frees_slots = True
+
     def run(self, state: State) -> None:
         state.clear()
         state.store.discard()
@@ -223,7 +248,14 @@ class ReadMetadata(GenerationEvent[bytes], frozen=True):
         return state.read_metadata(state.store.entry(self.number))
 
 
+class ReadTables(GenerationEvent[SavedTables], frozen=True):
+    def run(self, state: State) -> SavedTables:
+        return SavedTables(*state.read_tables(state.store.entry(self.number)))
+
+
 class RestoreFromDevice(GenerationEvent[None], frozen=True):
+    frees_slots = True
+
     def run(self, state: State) -> None:
         entry = state.store.entry(self.number)
         metadata = state.read_metadata(entry)

@@ -14,7 +14,8 @@ from wpp_user.firmware.endpoints import Sink, Source
 from wpp_user.firmware.mailbox import Log, Mailbox
 from wpp_user.firmware.pages import END, PageCounts, PageEntry, Runs, Which
 from wpp_user.firmware.regions import Region, RegionTable
-from wpp_user.firmware.state import Generation
+from wpp_user.firmware.saved import SavedTables
+from wpp_user.firmware.state import Generation, Sealed
 
 
 def _checked_keep(keep: int) -> int:
@@ -155,9 +156,17 @@ class Firmware:
     def write_metadata(self, data: bytes) -> None:
         self._post(events.WriteMetadata(bytes(data)))
 
+    def seal(self) -> Sealed:
+        """The working tables as they are now. Until the commit, the page table must stay as it is."""
+        return self._post(events.Seal())
+
+    def commit_sealed(self, sealed: Sealed, note: bytes = b"") -> Generation:
+        """Makes it the next generation, which is durable on return."""
+        return self._post(events.TriggerPersisting(sealed, note))
+
     def commit(self, note: bytes = b"") -> Generation:
-        """Seals the working tables as the next generation, which is durable on return."""
-        return self._post(events.TriggerPersisting(note))
+        """Seals and commits in one step, for tables that nothing else is changing."""
+        return self.commit_sealed(self.seal(), note)
 
     def annotate(self, note: bytes) -> None:
         """Replaces the last commit's note, if it can. The generation does not depend on it."""
@@ -178,6 +187,9 @@ class Firmware:
                 return self._state.metadata
             number = max((generation.number for generation in self.generations()), default=0)
         return self._post(events.ReadMetadata(number))
+
+    def read_tables(self, number: int) -> SavedTables:
+        return self._post(events.ReadTables(number))
 
     def get_pages(
         self,

@@ -11,6 +11,7 @@ from wpp_native.storage import lib
 from wpp_user import text
 from wpp_user.errors import NoSave, StoreDamaged, StoreError, WppError
 from wpp_user.firmware.events import Event, Init, Result
+from wpp_user.firmware.state import Sealed
 
 Log = Callable[[str], None]
 
@@ -39,6 +40,8 @@ class Mailbox:
             raise StoreError(f"{self._name} is closed.")
         if log := self.event_log:
             log(f"firmware: {_summary(event)}")
+        if event.frees_slots:
+            self.state.sealed = None
         try:
             return event.run(self.state)
         except BackendError as error:
@@ -81,7 +84,9 @@ def _summary(event: Event[Result]) -> str:
     parts = [type(event).__name__]
     for name in event.__struct_fields__:
         value = getattr(event, name)
-        if isinstance(value, Sized):
+        if isinstance(value, Sealed):
+            parts.append(name)
+        elif isinstance(value, Sized):
             parts.append(f"{name}[{len(value)}]")
         else:
             parts.append(f"{name}={value:#x}" if name in ("start", "end") else f"{name}={value}")

@@ -7,10 +7,10 @@ import contextlib
 import msgspec
 
 from fpga_backend.errors import Damaged
-from fpga_backend.format import Blob, Entry
+from fpga_backend.format import Entry
 from fpga_backend.store import Store
 from wpp_user.firmware.pages import MAX_DIRECTORY, PageTable, Progress, hold_pages
-from wpp_user.firmware.regions import MAX_REGION_BYTES, RegionTable, decode_spaces, encode_spaces
+from wpp_user.firmware.regions import MAX_REGION_BYTES, RegionTable, decode_spaces
 from wpp_user.firmware.speed import Average, WriteSpeed
 
 MAX_METADATA = 1 << 30
@@ -26,6 +26,16 @@ class Generation(msgspec.Struct, frozen=True):
     note: bytes = b""
 
 
+class Sealed(msgspec.Struct, frozen=True):
+    """All of a generation, as it was at one moment. The directory leads to pages that are in their slots."""
+
+    metadata: bytes
+    regions: bytes
+    directory: bytes
+    stored_bytes: int
+    written_bytes: int
+
+
 class State:
     def __init__(self, store: Store, keep: int) -> None:
         self.store = store
@@ -35,6 +45,7 @@ class State:
         self.spaces: dict[int, RegionTable] = {}
         self.metadata = b""
         self.restored: int | None = None
+        self.sealed: Sealed | None = None  # Until its slots may have been given up.
         self.write_speed = WriteSpeed(store)
         self.commit_time = Average(0.01)
 
@@ -75,10 +86,8 @@ class State:
     def recover(self) -> None:
         """After a failed write or barrier, all that was stored since the last commit is pending again."""
         if self.store.slots.recover():
+            self.sealed = None
             self.pages.distrust()
-
-    def write_regions(self) -> Blob:
-        return self.store.slots.put("regions", encode_spaces(self.spaces))
 
     def read_metadata(self, entry: Entry) -> bytes:
         return self.store.slots.get(entry.metadata, MAX_METADATA)

@@ -122,8 +122,11 @@ class Save:
             processes=states,
             descriptors=open_files,
             files=saved_files,
+            sealed=True,
         )
         self._firmware.write_metadata(image.encode(saved))
+        # Once the job goes on, its mapping calls change the working tables again.
+        self._sealed = self._firmware.seal()
         self._phase("records")
 
     def _capture_processes(
@@ -182,7 +185,7 @@ class Save:
             for flush in self._saving.flushes:
                 flush()
             self._phase("flush")
-            generation = self._firmware.commit()
+            generation = self._firmware.commit_sealed(self._sealed)
             self._phase("commit")
         return generation
 

@@ -11,7 +11,7 @@ from wpp_user.errors import NoSave, StoreDamaged
 from wpp_user.firmware import Firmware
 from wpp_user.reports import store
 from wpp_user.results import Listener
-from wpp_user.state.image import decode
+from wpp_user.state.unsealed import read_image
 
 # A job that takes snapshots faster than they can be read may replace each of them meanwhile.
 _ATTEMPTS = 5
@@ -28,7 +28,7 @@ def damage_in(firmware: Firmware, number: int, listener: Listener) -> str | None
     try:
         with listener.working(f"checking {number}", firmware.progress):
             firmware.verify(number)
-        decode(firmware.read_metadata(number))
+        read_image(firmware, number)
     except StoreDamaged as error:
         return str(error)
     return None

@@ -29,6 +29,7 @@ class Image(msgspec.Struct):
     processes: dict[int, ProcessState]  # The live ones.
     descriptors: Descriptors
     files: Files
+    sealed: bool = False  # Whether the regions are known to be those of the freeze.
 
     def is_of(self, typed: bytes, path: bytes | None) -> bool:
         """Whether this is a save of the program that a user named, and that was found at `path`."""
