@@ -16,7 +16,8 @@ from wpp_user.linux.fds import closing, identity, through
 from wpp_user.state.context import Job, Process, Survey
 from wpp_user.state.descriptors.kind import Found
 from wpp_user.state.files.census import Census, InodeKey, Seen
-from wpp_user.state.files.contents import LARGEST_DIGEST, MIB, Allowance, Library, is_summed
+from wpp_user.state.files.contents import LARGEST_DIGEST, MIB, Allowance, Library, is_summed, written_path
+from wpp_user.state.files.disks import Disks
 from wpp_user.state.files.extents import whole_pages
 from wpp_user.state.files.inodes import version
 from wpp_user.state.files.record import CHANGES
@@ -31,7 +32,7 @@ def survey(survey: Survey) -> None:
     watch = survey.job.part(Watch)
     if time.monotonic() >= watch.next_look:
         watch.look(survey.processes)
-    survey.blockers += watch.blockers
+    survey.blockers += [*watch.blockers, *survey.job.part(Disks).errors()]
     survey.extra_pages += watch.pages
 
 
@@ -53,7 +54,7 @@ class Watch:
         self._descriptions, self._descriptions_are_new = descriptions, True
 
     def look(self, processes: list[Process]) -> None:
-        began = time.thread_time()
+        began, looked = time.thread_time(), time.monotonic()
         census, library = Census(self._job), self._job.part(Library)
         self.blockers = {}
         parsed, self._mappings = self._mappings, {}
@@ -64,16 +65,19 @@ class Watch:
             with self._noting():
                 census.opened(found)
         self.next_look = time.monotonic() + (time.thread_time() - began) / _SHARE
-        ahead = _Ahead(library)
+        ahead, disks = _Ahead(library), self._job.part(Disks)
         for seen in census.seen:
             with self._noting():
                 census.conclude(seen)
+                if path := written_path(seen):
+                    disks.is_writing(seen.device, seen.source, path)
                 # A file that is seen for the first time may soon be gone, and its leases are not known yet.
                 ahead.work_on(seen, seen.key in self._files)
         self._files = {seen.key for seen in census.seen}
         self.pages = ahead.pages_left
         library.end_round()
         census.let_go()
+        disks.let_go_of_idle(looked)
 
     @contextmanager
     def _noting(self) -> Iterator[None]:
@@ -129,7 +133,7 @@ class _Ahead:
                 missing = library.missing_pages(entry.contents)
                 self._interrupted = missing != 0  # A copy stops early when a trigger is waiting.
             everything = min(whole_pages(found.st_size), whole_pages(found.st_blocks * 512)) // PAGE
-            self.pages_left += everything if missing is None else missing
+            self.pages_left += everything if missing is None or entry.must_be_compared(seen) else missing
         elif ready and entry.contents.digest is None and self._to_digest > 0:
             too_large = found.st_size > LARGEST_DIGEST
             if not (too_large and is_summed(entry.contents)):

@@ -7,18 +7,27 @@ import os
 import stat
 import time
 from contextlib import suppress
-from functools import partial
 from typing import cast
+
+from msgspec.structs import replace
 
 from wpp_user.errors import SaveFailed
 from wpp_user.linux import procfs
-from wpp_user.linux.syscalls import syscall
 from wpp_user.state.context import Frozen, Saving
 from wpp_user.state.descriptors.kind import Found
 from wpp_user.state.files import filesystems, record, through_memory
-from wpp_user.state.files.census import Census, Seen
-from wpp_user.state.files.contents import Allowance, Library, is_only_copy, is_summed
-from wpp_user.state.files.inodes import birth, open_to_read
+from wpp_user.state.files.census import Census, Seen, uses_of
+from wpp_user.state.files.contents import (
+    Allowance,
+    Library,
+    clean_pages,
+    is_only_copy,
+    is_summed,
+    timestamps_vouch,
+    written_path,
+)
+from wpp_user.state.files.flush import Flush
+from wpp_user.state.files.inodes import birth
 from wpp_user.state.files.record import Contents, File, Files, file_id
 from wpp_user.state.files.sysv import objects
 from wpp_user.state.files.sysv.segments import Segments
@@ -26,7 +35,6 @@ from wpp_user.text import shown
 
 _CLOCK_REALTIME_COARSE = 5
 _LONGEST_TICK_NS = 10_000_000
-_WAIT_AND_WRITE = 3  # For sync_file_range.
 
 
 class FileCapture:
@@ -36,10 +44,9 @@ class FileCapture:
         self._library = saving.job.part(Library)
         self._allowance = Allowance()
         self._users = {process.pid: process.status.numbers("Uid")[3] for process in saving.processes}
-        self._flushed: set[int] = set()
         self._latest_change = 0  # Of a file that only its timestamps will vouch for.
         # The job is frozen, so it has made its last write.
-        saving.flushes.append(filesystems.DiskFlush(self._census.file_systems.disks.values()).wait)
+        self._flush = Flush(saving)
 
     def mapped(self, process: Frozen, mapping: procfs.Mapping) -> int:
         """The ID of the mapping's file, or 0 if it counts as private anonymous memory."""
@@ -81,6 +88,7 @@ class FileCapture:
                 raise SaveFailed(f"cannot save {shown(seen.link)}: {error.strerror}.") from None
             if seen.kind == "sysv":
                 segments.complete(files[-1], seen)
+        self._flush.finish()
         files += segments.unattached()
         self._saving.spaces.update(file.contents.space for file in files if file.contents.space)
         census.let_go()
@@ -139,7 +147,7 @@ class FileCapture:
 
     def _contents(self, seen: Seen, found: os.stat_result) -> tuple[int, Contents]:
         library = self._library
-        entry = library.entry(seen, found)
+        entry = library.entry(seen, found, at_save=True)
         copied = self._allowance.grants_copy(seen, found.st_size)
         try:
             if copied and library.missing_pages(entry.contents) != 0:
@@ -149,14 +157,15 @@ class FileCapture:
                 with seen.reading(frozen=True) as fd:
                     library.sum_up(entry, fd)
                     if seen.uses & record.STORES:
-                        # Cleaning its pages makes the next store fault, and that sets the timestamps.
-                        syscall("sync_file_range", fd, 0, 0, _WAIT_AND_WRITE)
+                        clean_pages(fd)
         except PermissionError as error:
             if is_only_copy(seen):
                 raise seen.refuse(f"which would be lost, and cannot be read: {error.strerror}") from None
             return entry.born, Contents()
         if copied:
-            return entry.born, entry.contents
+            return entry.born, replace(
+                entry.contents, settled=entry.contents.settled and timestamps_vouch(seen)
+            )
         if entry.contents.digest is None and seen.uses & (record.UPDATES | record.STORES):
             self._latest_change = max(self._latest_change, found.st_ctime_ns)
         contents = entry.contents
@@ -168,23 +177,13 @@ class FileCapture:
             time.sleep(0.0005)
 
     def _plan_flush(self, seen: Seen) -> None:
-        """Local disks are flushed as a whole. This is for whatever else the job may be writing to."""
-        if not seen.stat or seen.device in self._census.file_systems.disks or seen.kind != "named":
+        if not (path := written_path(seen)):
             return
-        first = seen.device not in self._flushed
-        written = stat.S_ISREG(seen.stat.st_mode) and seen.uses & record.CHANGES
-        if seen.in_memory or not (written or (first and stat.S_ISDIR(seen.stat.st_mode))):
+        if path.endswith(b"/"):
+            self._flush.add_directory(seen.device, seen.source, path)
             return
-        try:
-            if seen.is_leased():
-                raise PermissionError
-            fd = open_to_read(seen.source)
-        except PermissionError:
-            self._saving.flushes.append(os.sync)
-            return
-        self._flushed.add(seen.device)
-        self._saving.until_commit.callback(os.close, fd)
-        self._saving.flushes.append(partial(filesystems.flush_file, fd, seen.link, first))
+        writers = [found for found in seen.descriptions if uses_of(found.flags) & record.CHANGES]
+        self._flush.add_file(seen.device, seen.source, path, writers[0] if writers else None, seen.is_leased)
 
 
 def _extended_attributes(path: bytes) -> dict[bytes, bytes]:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import fcntl
 import os
+import stat
 import struct
 import time
 import zlib
@@ -12,8 +14,9 @@ from msgspec.structs import replace
 
 from wpp_user.firmware import FileBytes, Firmware
 from wpp_user.linux.arch import PAGE
+from wpp_user.linux.syscalls import syscall
 from wpp_user.state.context import Job
-from wpp_user.state.files import record
+from wpp_user.state.files import filesystems, record
 from wpp_user.state.files.census import InodeKey, Seen
 from wpp_user.state.files.extents import chunks, data_extents, whole_pages, without
 from wpp_user.state.files.inodes import Version, birth, version
@@ -31,6 +34,7 @@ LARGEST_DIGEST = 1024 * MIB
 _SETTLING_NS = 2 * 10**9
 _SAMPLES, _SAMPLE_SIZE = 8, 4096
 _ROUNDS_REMEMBERED = 3
+_WAIT_AND_WRITE = 3  # For sync_file_range.
 
 
 def digest(fd: int, end: int, start: int = 0, so_far: int = 0) -> int:
@@ -103,6 +107,33 @@ def changes_unseen(seen: Seen) -> bool:
     return bool(seen.uses & (record.CHANGES | record.SHARES if seen.in_memory else record.STORES))
 
 
+def timestamps_vouch(seen: Seen) -> bool:
+    """Whether a mapping that came and went between two looks must have left a trace.
+
+    A disk's file system sets the timestamps at the first store to a clean page, and tmpfs does not. What
+    lies under an overlay or FUSE is unknown, which matters where the save has the only copy.
+    """
+    return not seen.in_memory and (seen.named or seen.magic in filesystems.DISKS)
+
+
+def clean_pages(fd: int) -> None:
+    """Makes the next store through any mapping fault, and that sets the timestamps."""
+    syscall("sync_file_range", fd, 0, 0, _WAIT_AND_WRITE)
+
+
+def written_path(seen: Seen) -> bytes | None:
+    """The name of a file that the job may be writing to, or of its working directory and a slash."""
+    if not seen.stat or seen.kind != "named" or seen.in_memory:
+        return None
+    if seen.entered:
+        return None if os.statvfs(seen.source).f_flag & os.ST_RDONLY else os.path.join(seen.link, b"")
+    return seen.link if seen.uses & record.CHANGES and stat.S_ISREG(seen.stat.st_mode) else None
+
+
+def _is_sealed(seen: Seen, fd: int) -> bool:
+    return seen.kind == "memfd" and bool(fcntl.fcntl(fd, fcntl.F_GET_SEALS) & fcntl.F_SEAL_WRITE)
+
+
 def has_settled(found: os.stat_result) -> bool:
     return abs(time.time_ns() - found.st_ctime_ns) > _SETTLING_NS
 
@@ -117,6 +148,10 @@ class Entry:
     stale: Contents  # Of an earlier version, or of this one while it could change unseen.
     idle_rounds: int = 0
     digested: tuple[int, int] = 0, 0  # How far the background has come, and with what result.
+    sealed: bool = False  # Whether it was sealed against writing before it was copied.
+
+    def must_be_compared(self, seen: Seen) -> bool:
+        return not (self.sealed or timestamps_vouch(seen))
 
     @property
     def space(self) -> int:
@@ -134,11 +169,17 @@ class Library:
     def remember(self, found: os.stat_result, born: int, contents: Contents) -> None:
         self._entries[found.st_dev, found.st_ino, False] = Entry(version(found), born, contents, Contents())
 
-    def entry(self, seen: Seen, found: os.stat_result) -> Entry:
-        """Its `contents` are true of the file as it is now."""
+    def entry(self, seen: Seen, found: os.stat_result, *, at_save: bool = False) -> Entry:
+        """Its `contents` are true of the file as it is now; unless `at_save`, as far as timestamps tell."""
         key = seen.key
         entry = self._entries.get(key)
-        if not entry or entry.version != version(found) or not entry.contents.settled or changes_unseen(seen):
+        if (
+            not entry
+            or entry.version != version(found)
+            or not entry.contents.settled
+            or changes_unseen(seen)
+            or (at_save and entry.must_be_compared(seen))
+        ):
             stale = Contents() if not entry else entry.contents if entry.contents.space else entry.stale
             settled = has_settled(found) and not changes_unseen(seen)
             entry = Entry(version(found), birth(seen.source), Contents(settled=settled), stale)
@@ -157,11 +198,14 @@ class Library:
         """Unless `strict`, pages may be left pending."""
         size = entry.version[0]
         if self.missing_pages(entry.contents) is None:
+            entry.sealed = _is_sealed(seen, fd)
+            if entry.contents.settled and not seen.in_memory:
+                clean_pages(fd)
             extents = data_extents(fd, size) if size > PAGE else [(0, whole_pages(size))][:size]
             stale, entry.stale = entry.stale, Contents()
-            # Comparing costs as much as copying. It pays for code that was only renamed, linked or deleted.
+            # Comparing costs as much as copying. It saves room if the file was only renamed, or left alone.
             same = (
-                not seen.uses & record.CHANGES
+                (entry.contents.settled or not seen.uses & record.CHANGES)
                 and stale.extents == extents
                 and self.missing_pages(stale) == 0
                 and self._firmware.same_bytes(stale.space, fd)

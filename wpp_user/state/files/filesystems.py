@@ -6,16 +6,13 @@ import os
 import select
 import stat
 import struct
-from collections.abc import Iterable
-from functools import cache, partial
+from functools import cache
 
 from wpp_user.errors import SaveFailed
-from wpp_user.linux.aside import Aside
 from wpp_user.linux.fds import closing
 from wpp_user.linux.mounts import mounts
 from wpp_user.linux.syscalls import syscall
 from wpp_user.state.context import Job
-from wpp_user.state.files.inodes import open_to_read
 from wpp_user.text import shown
 
 # The magic numbers of statfs(2).
@@ -25,6 +22,8 @@ IN_MEMORY = {0x01021994, 0x858458F6, HUGE_PAGES}
 MADE_UP = {PROC, NAMESPACES, 0x62656572, 0x27E0EB, 0x63677270, 0x64626720, 0x74726163, 0x73636673}
 MADE_UP |= {0xF97CFF8C, 0x62656570, 0xDE5E81E4, 0xCAFE4A11, 0x1CD1, 0x42494E4D}
 UNSUPPORTED = {0x19800202: "a POSIX message queue", 0x5345434D: "secret memory", 0x444D4142: "a DMA buffer"}
+DISKS = {0xEF53, 0x58465342, 0x9123683E, 0xF2F52010, 0xCA451A4E}  # ext4, XFS, btrfs, F2FS, bcachefs
+OVERLAY, NFS = 0x794C7630, 0x6969
 
 _LOCAL_WITHOUT_DEVICE = {b"zfs", b"ubifs", b"virtiofs"}
 
@@ -46,10 +45,12 @@ class FileSystems:
         self._magic: dict[int, int] = {}
         self.disks = self._writable_disks()
 
-    def refresh(self) -> None:
-        if self._changes.poll(0):
+    def refresh(self) -> bool:
+        """Returns whether the table has changed."""
+        if changed := bool(self._changes.poll(0)):
             self._magic.clear()
             self.disks = self._writable_disks()
+        return changed
 
     def magic(self, device: int, path: bytes) -> int:
         if device not in self._magic:
@@ -81,30 +82,6 @@ def _is_mount_of(point: bytes, device: int, type: bytes) -> bool:
 
 def _failed(path: bytes, error: OSError) -> SaveFailed:
     return SaveFailed(f"cannot flush the job's writes to {shown(path)}: {error.strerror}.")
-
-
-class DiskFlush:
-    """Flushes local file systems side by side, while the save goes on.
-
-    syncfs covers closed files and renames. Unlike fsync, it leaves a file's error for the job to see.
-    """
-
-    def __init__(self, points: Iterable[bytes]) -> None:
-        self._flushes = [Aside(partial(self._flush, point)) for point in points]
-
-    @staticmethod
-    def _flush(point: bytes) -> None:
-        try:
-            with closing(open_to_read(point)) as fd:
-                syscall("syncfs", fd)
-        except FileNotFoundError:
-            pass  # Unmounting has flushed it.
-        except OSError as error:
-            raise _failed(point, error) from None
-
-    def wait(self) -> None:
-        for flush in self._flushes:
-            flush.wait()
 
 
 def flush_file(fd: int, path: bytes, whole_file_system: bool) -> None:
