@@ -17,8 +17,9 @@ from wpp_user.linux.syscalls import address_of
 
 _GETREGSET, _SETREGSET = 0x4204, 0x4205
 _PEEKSIGINFO, _GETSIGMASK, _SETSIGMASK = 0x4209, 0x420A, 0x420B
-_GET_RSEQ_CONFIGURATION, _GET_CALL_DISPATCH = 0x420F, 0x4211
+_GET_SECCOMP_FILTER, _GET_RSEQ_CONFIGURATION, _GET_CALL_DISPATCH = 0x420C, 0x420F, 0x4211
 SIGINFO_SIZE = 128
+_LONGEST_FILTER = 4096 * 8
 
 
 def _request(request: int, tid: int, address: int, data: bytes | bytearray) -> int:
@@ -100,6 +101,15 @@ def rseq(tid: int) -> Rseq | None:
     """The thread's registration, with address 0 if it has none; None before Linux 5.13."""
     raw = _if_known(_GET_RSEQ_CONFIGURATION, tid, 24)
     return Rseq(*struct.unpack_from("QII", raw)) if raw else None
+
+
+def has_filter(tid: int, index: int) -> bool:
+    """Whether it has more than `index` seccomp filters. Only root may ask, and only without a filter."""
+    try:
+        _request(_GET_SECCOMP_FILTER, tid, index, bytearray(_LONGEST_FILTER))
+    except FileNotFoundError:
+        return False
+    return True
 
 
 def diverts_calls(tid: int) -> bool:

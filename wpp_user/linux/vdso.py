@@ -31,7 +31,7 @@ def image() -> bytes:
 
 def find_gadget(pid: int, maps: list[procfs.Mapping]) -> int:
     """The address of a system call instruction in the process."""
-    if found := code(maps):
+    if (found := code(maps)) and found.prot & mmap.PROT_EXEC:
         return found.start + image().index(arch.SYSCALL_INSTRUCTION)
     for mapping in maps:
         if mapping.prot & mmap.PROT_EXEC and mapping.prot & mmap.PROT_READ:

@@ -13,6 +13,7 @@ from itertools import pairwise
 from wpp_user.errors import Unsupported
 from wpp_user.linux import procfs
 from wpp_user.linux.syscalls import KCMP_FILES, KCMP_FS, KCMP_VM, kcmp, read_memory, write_memory
+from wpp_user.state import seccomp
 from wpp_user.state.context import Frozen, Job, Process
 from wpp_user.text import shown
 
@@ -20,8 +21,9 @@ from wpp_user.text import shown
 _OF_THREAD = {"net": "network", "mnt": "mount", "ipc": "IPC", "uts": "UTS", "cgroup": "cgroup"}
 _OF_PROCESS = {"user": "user", "pid_for_children": "PID", "time_for_children": "time"}
 _SHAREABLE = {KCMP_VM: "memory", KCMP_FILES: "descriptor table", KCMP_FS: "working directory"}
-_SECCOMP_STRICT = 1
 _CAP_SYS_PTRACE, _CAP_SYS_ADMIN = 1 << 19, 1 << 21
+
+filter_blockers = seccomp.blockers
 
 
 class Surroundings:
@@ -33,6 +35,7 @@ class Surroundings:
         for name in _OF_THREAD | _OF_PROCESS:
             with suppress(FileNotFoundError):
                 self.namespaces[name] = procfs.link(job.init, f"ns/{name}")
+        self.address_mask = procfs.status(job.init).get("untag_mask")
         self.root = procfs.link(job.init, "root")
         self._mount_changes = select.poll()
         self._mount_changes.register(os.open(f"/proc/{job.init}/mountinfo", os.O_RDONLY), select.POLLPRI)
@@ -51,12 +54,6 @@ class Surroundings:
         return self._own_mounts
 
 
-def filter_blockers(job: Job, process: Process, status: procfs.Fields) -> Iterator[str]:
-    """Must be heeded before any call is injected: the filter could kill the thread for it."""
-    if status.number("Seccomp") == _SECCOMP_STRICT or status.number("Seccomp_filters") > job.filters:
-        yield f"{process} has a seccomp filter of its own"
-
-
 def process_blockers(job: Job, process: Process, status: procfs.Fields) -> Iterator[str]:
     usual = job.part(Surroundings)
     privileged = status.number("CapPrm", 16) & _CAP_SYS_ADMIN
@@ -68,6 +65,8 @@ def process_blockers(job: Job, process: Process, status: procfs.Fields) -> Itera
             except FileNotFoundError:
                 if name == "pid_for_children" and os.path.exists(f"/proc/{tid}/ns/pid"):
                     yield f"{process} has a {label} namespace of its own"
+    if status.get("untag_mask") != usual.address_mask:
+        yield f"{process} keeps tags in its pointers (linear address masking)"
     if (root := procfs.link(process.task, "root")) != usual.root:
         yield f"{process} has changed its root directory to {shown(root)}"
 
@@ -120,19 +119,36 @@ def find_twins(kind: int, tasks: list[int]) -> list[int]:
     return [task for pair in pairwise(ordered) if not kcmp(kind, *pair) for task in pair]
 
 
+def _could_have_landlock(status: procfs.Fields) -> bool:
+    return bool(status.number("NoNewPrivs") or status.number("CapPrm", 16) & _CAP_SYS_ADMIN)
+
+
+def _may_look_at(init: procfs.Fields, status: procfs.Fields) -> bool:
+    held = status.number("CapEff", 16)
+    alike = all(status.get(ids) == init.get(ids) for ids in ("Uid", "Gid"))
+    return bool(held & _CAP_SYS_PTRACE or (alike and not init.number("CapPrm", 16) & ~held))
+
+
+def may_hide_landlock(job: Job, process: Frozen) -> bool:
+    """Whether it has set no_new_privs itself, as Landlock asks, and `ask_landlock` cannot tell."""
+    suspects = [thread.status for thread in process.threads if thread.status.number("NoNewPrivs")]
+    if not suspects or not job.isolated:
+        return False
+    init = procfs.status(job.init)
+    return not init.number("NoNewPrivs") and not all(_may_look_at(init, status) for status in suspects)
+
+
 def ask_landlock(job: Job, process: Frozen) -> Callable[[], None]:
     """/proc does not show Landlock. But it keeps a thread from looking at init, as it otherwise could."""
-    suspects = [thread for thread in process.threads if thread.status.number("NoNewPrivs")]
+    suspects = [thread for thread in process.threads if _could_have_landlock(thread.status)]
     looks = []
     if suspects:
         init = procfs.status(job.init)
+        target = init.numbers("NSpid")[-1]
         for thread in suspects:
-            held = thread.status.number("CapEff", 16)
-            alike = all(thread.status.get(ids) == init.get(ids) for ids in ("Uid", "Gid"))
-            if held & _CAP_SYS_PTRACE or (alike and not init.number("CapPrm", 16) & ~held):
+            if _may_look_at(init, thread.status):
                 process.remote.make_room()
                 out = process.remote.buffer(8)
-                target = init.numbers("NSpid")[-1]
                 looks.append(
                     process.remote.queue("get_robust_list", target, out, out, tid=thread.tid, may_fail=True)
                 )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import errno
+import mmap
 import os
 import struct
 from collections.abc import Callable
@@ -13,6 +14,7 @@ from wpp_user.errors import Unsupported
 from wpp_user.firmware import Region
 from wpp_user.linux import arch, procfs
 from wpp_user.linux.procfs import Stat
+from wpp_user.linux.remote import RemoteError
 from wpp_user.state import numa, regions, vdso
 from wpp_user.state.context import MOST_PASSED_FDS, Blank, Frozen
 from wpp_user.state.files import FileCapture, FileRestore
@@ -36,6 +38,7 @@ class Memory(msgspec.Struct, omit_defaults=True):
     names: list[tuple[int, int, bytes]] = []
     lock_future: bool = False
     policies: list[numa.Policy] = []
+    lock_on_fault: bool | None = None  # For future memory; None if that is not known.
 
     @property
     def brk(self) -> int:
@@ -63,6 +66,7 @@ def ask(files: FileCapture, process: Frozen, space: int) -> Callable[[], Memory]
     # The restorer's own mapping is locked if all new ones are.
     locked = remote.queue("msync", remote.start, arch.PAGE, _MS_INVALIDATE, may_fail=True)
     policies = numa.ask(process)
+    vdso.check(process)
     return lambda: Memory(
         space,
         [*(process.stat[n] for n in _BEFORE_BRK), brk.result, *(process.stat[n] for n in _AFTER_BRK)],
@@ -70,9 +74,33 @@ def ask(files: FileCapture, process: Frozen, space: int) -> Callable[[], Memory]
         files.executable(process),
         vdso.capture(process.maps),
         names=[(m.start, m.end, m.name[len(_NAMED) : -1]) for m in process.maps if m.name.startswith(_NAMED)],
-        lock_future=process.locks_future or locked.result == -errno.EBUSY,
+        lock_future=(lock_future := process.locks_future or locked.result == -errno.EBUSY),
         policies=policies(),
+        lock_on_fault=_locks_on_fault(process) if lock_future else None,
     )
+
+
+def _locks_on_fault(process: Frozen) -> bool | None:
+    """Without MCL_ONFAULT, a new mapping is filled at once."""
+    remote = process.remote
+
+    def has_gaps(start: int, size: int) -> bool:
+        resident = remote.buffer(size // arch.PAGE)
+        remote.queue("mincore", start, size, resident)
+        remote.run()
+        return not all(page & 1 for page in resident.data)
+
+    if not remote.is_lodging:
+        return has_gaps(remote.start, remote.size)
+    try:
+        flags = mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS
+        page = remote.call("mmap", 0, arch.PAGE, mmap.PROT_READ, flags, -1)
+    except RemoteError:
+        return None
+    try:
+        return has_gaps(page, arch.PAGE)
+    finally:
+        remote.call("munmap", page, arch.PAGE)
 
 
 def clear(process: Blank, parking: int) -> list[vdso.Piece]:
@@ -85,8 +113,10 @@ def clear(process: Blank, parking: int) -> list[vdso.Piece]:
     return live
 
 
-def map_regions(files: FileRestore, process: Blank, saved: list[Region]) -> None:
+def map_regions(files: FileRestore, process: Blank, saved: list[Region]) -> list[str]:
+    """Returns what could not be had."""
     remote = process.remote
+    validated = []
     by_file: dict[int, list[Region]] = {}
     for region in saved:
         if not region.file:
@@ -97,12 +127,16 @@ def map_regions(files: FileRestore, process: Blank, saved: list[Region]) -> None
     for first in range(0, len(ids), MOST_PASSED_FDS):
         some = ids[first : first + MOST_PASSED_FDS]
         for file, number in zip(some, process.lend([files.open(file) for file in some]), strict=True):
-            for region in by_file[file]:
-                regions.queue_mapping(remote, region, number)
+            validated += [regions.queue_mapping(remote, region, number) for region in by_file[file]]
             remote.queue("close", number)
     for region in saved:
         regions.queue_advice(remote, region)
     remote.run()
+    if any(call and call.result < 0 for call in validated):
+        return [
+            "a file that it maps with MAP_SYNC is not in persistent memory here, so the flag has no effect"
+        ]
+    return []
 
 
 def finish(process: Blank, memory: Memory, saved: list[Region], executable: int | None) -> None:
@@ -120,11 +154,14 @@ def finish(process: Blank, memory: Memory, saved: list[Region], executable: int 
     for start, end, name in memory.names:
         remote.queue("prctl", _SET_VMA, 0, start, end - start, name, may_fail=True)
     if memory.lock_future:
-        on_fault = any(region.flags & regions.LOCKED_ON_FAULT for region in saved)
+        on_fault = memory.lock_on_fault
+        if on_fault is None:
+            on_fault = any(region.flags & regions.LOCKED_ON_FAULT for region in saved)
         remote.queue("mlockall", _MCL_FUTURE | _MCL_ONFAULT * on_fault, what="lock its future memory")
     for region in saved:
         regions.queue_locking(remote, region)
     remote.run()
+    vdso.finish(process, memory.vdso)
 
 
 def free_address(taken: list[tuple[int, int]], size: int) -> int:

@@ -24,7 +24,7 @@ def _speculation(which: int) -> Setting:
     )
 
 
-GET_DUMPABLE, SET_SUBREAPER = 3, 36
+GET_DUMPABLE, SET_SUBREAPER, TIMER_IDS = 3, 36, 77
 MERGE_ALL = "merging of all memory"
 
 # These shape the pages that are loaded.
@@ -35,6 +35,7 @@ BEFORE_PAGES = {
 # A change of credentials resets some of these, and others would hinder the restorer.
 PROCESS = {
     "child subreaper": Setting((37,), lambda value: (SET_SUBREAPER, value), by_address=True),
+    "chosen timer IDs": Setting((TIMER_IDS, 2), lambda value: (TIMER_IDS, value)),
     "no writable code": Setting((66,), lambda value: (65, value)),
 }
 THREAD = {
@@ -44,6 +45,9 @@ THREAD = {
     "memory error policy": Setting((34,), lambda value: (33, 1, value), usual=2),
     "store bypass": _speculation(0),
     "indirect branches": _speculation(1),
+    # This one is off unless the thread asks for it.
+    "flush of the L1 cache": Setting((52, 2), lambda value: (53, 2, 2) if value == 3 else (), usual=8),
+    "I/O flusher": Setting((58,), lambda value: (57, value)),
     "CPU identification": Setting(
         (arch.GET_CPUID,), lambda value: (arch.SET_CPUID, value), usual=1, call=arch.SETTING_CALL
     ),

@@ -9,12 +9,12 @@ import msgspec
 
 from wpp_user.linux import arch, procfs
 from wpp_user.linux.remote import Call, RemoteError
-from wpp_user.state import limits, memory, prctl, signals, thread, timers, unsaved
-from wpp_user.state.context import Blank, Frozen
+from wpp_user.state import barriers, confinement, limits, memory, prctl, signals, thread, timers, unsaved
+from wpp_user.state.context import Blank, Frozen, Saving
 from wpp_user.state.files import FileCapture
+from wpp_user.state.losses import Losses
+from wpp_user.state.ptracer import Ptracers
 
-# A command of membarrier works only once its successor has registered the process.
-_BARRIERS = (8, 32, 128)
 # Files under /proc/PID, each with what goes before its value when that is written.
 _PROC_SETTINGS = {"oom_score_adj": b"", "coredump_filter": b"0x", "loginuid": b""}
 _TIMER_ATTEMPTS = 20
@@ -35,6 +35,8 @@ class ProcessState(msgspec.Struct, omit_defaults=True):
     proc_settings: dict[str, bytes] = {}
     barriers: list[int] = []
     vector_permissions: int = 0
+    ptracer: int = 0  # What it set with PR_SET_PTRACER.
+    losses: list[str] = []  # Warnings of what is not kept.
 
 
 def _proc_settings(pid: int | str) -> dict[str, bytes]:
@@ -53,7 +55,7 @@ def capture(files: FileCapture, process: Frozen, space: int) -> ProcessState:
     check = unsaved.ask(process)
     actions, clocks, ceilings = signals.ask_actions(process), timers.ask(process), limits.ask(remote)
     settings = prctl.ask(remote, process.task, prctl.BEFORE_PAGES | prctl.PROCESS)
-    barriers = {command: remote.queue("membarrier", command, 0, 0, may_fail=True) for command in _BARRIERS}
+    registrations = barriers.ask(process)
     dumpable = remote.queue("prctl", prctl.GET_DUMPABLE)
     permissions = remote.buffer(8)
     remote.queue("arch_prctl", arch.GET_VECTOR_PERMISSIONS, permissions, may_fail=True)
@@ -70,11 +72,22 @@ def capture(files: FileCapture, process: Frozen, space: int) -> ProcessState:
         settings(),
         dumpable.result == 1 and not process.made_dumpable,
         proc_settings=dict(_proc_settings(process.task).items() - _proc_settings("self").items()),
-        barriers=[command for command, call in barriers.items() if not call.result],
+        barriers=registrations(),
         vector_permissions=permissions.unpack("Q")[0],
     )
     _capture_pending(process, state)
     timers.name_threads(process, state.timers)
+    return state
+
+
+def capture_process(saving: Saving, process: Frozen, space: int) -> ProcessState:
+    check_landlock = confinement.ask_landlock(saving.job, process)
+    losses = saving.part(Losses).ask(process)
+    state = capture(saving.part(FileCapture), process, space)
+    check_landlock()
+    state.losses, state.ptracer = losses(), saving.job.part(Ptracers).of(process)
+    if state.memory.lock_future and state.memory.lock_on_fault is None:
+        state.losses.append("it was at its limit of locked memory, so MCL_ONFAULT may not be as it was")
     return state
 
 
@@ -93,9 +106,9 @@ def _capture_pending(process: Frozen, state: ProcessState) -> None:
         clocks = timers.ask(process)
         process.remote.run()
         state.timers = clocks()
-    state.pending = signals.without_latecomers(queues.pop(), shared)
+    state.pending = timers.take_signals(state.timers, signals.without_latecomers(queues.pop(), shared), 0)
     for saved, queue in zip(state.threads, queues, strict=True):
-        saved.pending = queue
+        saved.pending = timers.take_signals(state.timers, queue, saved.tid)
 
 
 def set_up(process: Blank, saved: ProcessState, directory: int) -> list[str]:
@@ -105,13 +118,12 @@ def set_up(process: Blank, saved: ProcessState, directory: int) -> list[str]:
     remote.queue("fchdir", number, what="enter its working directory")
     remote.queue("close", number)
     remote.queue("umask", saved.umask)
-    for command in saved.barriers:
-        remote.queue("membarrier", command * 2, 0, 0, what="register for memory barriers")
+    barriers.queue(process, saved.barriers)
     for component in arch.OPTIONAL_VECTOR_COMPONENTS:
         if saved.vector_permissions >> component & 1:
             remote.queue("arch_prctl", arch.REQUEST_VECTOR_PERMISSION, component, what="get the right to AMX")
     remote.run()
-    complaints = []
+    complaints = list(saved.losses)
     for name in _PROC_SETTINGS.keys() & saved.proc_settings.keys():
         try:
             remote.write_file(f"/proc/self/{name}".encode(), _PROC_SETTINGS[name] + saved.proc_settings[name])

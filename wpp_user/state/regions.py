@@ -9,7 +9,7 @@ from wpp_user.firmware import Region
 from wpp_user.linux import procfs, vdso
 
 if TYPE_CHECKING:
-    from wpp_user.linux.remote import Remote
+    from wpp_user.linux.remote import Call, Remote
 
 # These bits are part of the store format.
 SHARED = 1 << 0
@@ -29,6 +29,7 @@ SEALED = 1 << 13
 DROPPABLE = 1 << 14
 PROTECTION_KEY = 1 << 15
 SHADOW_STACK = 1 << 16
+SYNC = 1 << 17
 # Six bits for the logarithm of the page size of a hugetlb region.
 HUGETLB_SHIFT = 24
 HUGETLB = 63 << HUGETLB_SHIFT
@@ -51,6 +52,7 @@ _BY_NAME = {
     b"sl": SEALED,
     b"dp": DROPPABLE,
     b"ss": SHADOW_STACK,
+    b"sf": SYNC,
 }
 
 # What each advice sets and clears.
@@ -73,6 +75,7 @@ _HINTS = HUGE_PAGES | NO_HUGE_PAGES | MERGEABLE
 
 MAP_FIXED, MAP_GROWSDOWN, MAP_LOCKED, MAP_NORESERVE = 0x10, 0x100, 0x2000, 0x4000
 MAP_STACK, MAP_HUGETLB, MAP_DROPPABLE, MAP_TYPE = 0x20000, 0x40000, 0x08, 0x0F
+MAP_SYNC, _MAP_SHARED_VALIDATE = 0x80000, 0x03
 _MAP_HUGE_SHIFT = 26
 _MLOCK_ONFAULT = 1
 
@@ -94,8 +97,11 @@ def flags_of(mapping: procfs.Mapping, details: procfs.Fields) -> int:
     return flags
 
 
-def queue_mapping(remote: Remote, region: Region, fd: int) -> None:
-    """`fd` is the process's descriptor for the region's file, or -1."""
+def queue_mapping(remote: Remote, region: Region, fd: int) -> Call | None:
+    """`fd` is the process's descriptor for the region's file, or -1.
+
+    If the call that is returned fails, the file system takes MAP_SYNC without keeping its promise.
+    """
     flags = mmap.MAP_SHARED if region.flags & SHARED else mmap.MAP_PRIVATE
     flags |= MAP_FIXED | MAP_GROWSDOWN * bool(region.flags & GROWS_DOWN)
     flags |= MAP_NORESERVE * bool(region.flags & NO_RESERVE)
@@ -105,12 +111,19 @@ def queue_mapping(remote: Remote, region: Region, fd: int) -> None:
         if region.flags & HUGETLB:
             flags |= MAP_HUGETLB | (region.flags & HUGETLB) >> HUGETLB_SHIFT << _MAP_HUGE_SHIFT
             what += " in huge pages (reserve them with vm.nr_hugepages)"
-    offset = region.offset if fd >= 0 else 0
-    remote.queue("mmap", region.start, region.end - region.start, region.prot, flags, fd, offset, what=what)
+    place, offset = (region.start, region.end - region.start, region.prot), region.offset if fd >= 0 else 0
+    validated = None
+    if region.flags & SYNC:
+        flags |= MAP_SYNC
+        what += " with MAP_SYNC, for which its file must be on a file system mounted with dax"
+        if region.flags & SHARED and fd >= 0:
+            validated = remote.queue("mmap", *place, flags | _MAP_SHARED_VALIDATE, fd, offset, may_fail=True)
+    remote.queue("mmap", *place, flags, fd, offset, what=what)
     if region.flags & DROPPABLE:
         # Before Linux 6.11 it stays private memory that is wiped on fork, which keeps all its promises.
         flags = flags & ~MAP_TYPE | MAP_DROPPABLE
-        remote.queue("mmap", region.start, region.end - region.start, region.prot, flags, -1, may_fail=True)
+        remote.queue("mmap", *place, flags, -1, may_fail=True)
+    return validated
 
 
 def queue_advice(remote: Remote, region: Region) -> None:

@@ -19,6 +19,8 @@ from wpp_user.options import Options
 from wpp_user.results import Listener
 from wpp_user.state.context import Job
 from wpp_user.state.descriptors.terminal import Terminal
+from wpp_user.state.files.disks import Disks
+from wpp_user.state.ptracer import Ptracers
 from wpp_user.state.streams import Streams
 from wpp_user.supervisor import relay, storage
 from wpp_user.supervisor.heartbeat import Heartbeat
@@ -100,6 +102,7 @@ class Post:
         self._backend = backend
         self.job = Job(firmware, self.directory.path, self._streams, self.listener.warn)
         self.terminal = self.job.part(Terminal)
+        self.job.part(Disks)
 
     def start_over(self, backend: Backend) -> Firmware:
         """Forgets what an earlier attempt at a restore has left in `job`."""
@@ -116,6 +119,7 @@ class Post:
         tracer.start(intercept=intercept)
         program = tracer.seccomp_filter(intercept=intercept, deny_io_uring=not options.allow_io_uring)
         self.job.filters = procfs.status("self").number("Seccomp_filters") + bool(program)
+        self.job.part(Ptracers).seen = intercept
         self.job.firmware.keep = options.keep
         return program
 

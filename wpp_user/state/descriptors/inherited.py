@@ -4,14 +4,11 @@ from __future__ import annotations
 
 import fcntl
 import os
-import stat
 from contextlib import suppress
-from functools import partial
 
-from wpp_user.linux.fds import identity, opened, through
+from wpp_user.linux.fds import identity, through
 from wpp_user.state.context import Restoring
 from wpp_user.state.descriptors.kind import Found, Kind, Record, Restorer, Saver
-from wpp_user.state.files.filesystems import IN_MEMORY, MADE_UP, FileSystems, flush_file
 from wpp_user.state.streams import NAMES
 
 
@@ -23,15 +20,6 @@ class Stream(Record, tag="stream"):
         return NAMES[self.stream]
 
 
-def _flush(copy: int, path: bytes) -> None:
-    """On a description of its own, which leaves a write error for the job to see."""
-    try:
-        with opened(through(copy), os.O_RDONLY) as fd:
-            flush_file(fd, path, False)
-    except PermissionError:
-        os.sync()
-
-
 class StreamSaver(Saver[Stream]):
     @staticmethod
     def claims(found: Found) -> bool:
@@ -39,12 +27,6 @@ class StreamSaver(Saver[Stream]):
 
     def capture(self, found: Found) -> Stream:
         assert found.stream is not None
-        job, about = self.saving.job, found.stat
-        systems = job.part(FileSystems)
-        # Every local disk is flushed anyway.
-        elsewhere = stat.S_ISREG(about.st_mode) and about.st_dev not in systems.disks
-        if elsewhere and systems.magic(about.st_dev, found.proc_path.encode()) not in MADE_UP | IN_MEMORY:
-            self.saving.flushes.append(partial(_flush, job.streams.copies[found.stream], found.link))
         return Stream(found.stream, not found.flags & os.O_NONBLOCK)
 
 
