@@ -24,6 +24,7 @@ DEVICE = b"device"
 # Locked while anything of the job runs. It holds the supervisor's host, PID and socket.
 LOCK = b"lock"
 TRIGGER = b"trigger"
+SOCKET = b"control.socket"
 FINISHED = b"finished"
 LOG = b"log"
 _NEW = b".new"
@@ -32,7 +33,7 @@ _OLD_DATA = b"data.old"
 _LEFT_OVER = (_OLD_DATA, DEVICE + _NEW, FINISHED + _NEW, JOB + _NEW)
 # What restores have cut from the user's files. It outlasts the store.
 SET_ASIDE = b"set-aside"
-FILES = (*_LEFT_OVER, DATA, DEVICE, TRIGGER, FINISHED, LOG, JOB, LOCK)
+FILES = (*_LEFT_OVER, DATA, DEVICE, TRIGGER, SOCKET, FINISHED, LOG, JOB, LOCK)
 
 _FLOCK = struct.Struct("hhqqi")
 _WHOLE_FILE = _FLOCK.pack(fcntl.F_WRLCK, os.SEEK_SET, 0, 0, 0)

@@ -14,7 +14,7 @@ from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
 
 from wpp_user import errors
-from wpp_user.control.address import Owner, all_addresses, peer, user_of
+from wpp_user.control.address import Listing, Owner, peer, private_address, user_of
 from wpp_user.directory import Directory
 from wpp_user.errors import NotRunning, WppError
 from wpp_user.light import TYPE_CHECKING
@@ -37,16 +37,17 @@ class Hangup(NotRunning):
 class Connection:
     """Good for one request."""
 
-    def __init__(self, address: str, *, wait: bool = True) -> None:
+    def __init__(self, address: str, *, wait: bool = True, store: int | None = None) -> None:
         """Raises ConnectionRefusedError if no supervisor of the address's user listens there, and without
-        `wait` BlockingIOError if its queue is full."""
+        `wait` BlockingIOError if its queue is full. It prefers the socket in the open `store`."""
         self._socket = _socket.socket(_socket.AF_UNIX, _socket.SOCK_STREAM)
         self._received = bytearray()
         self._outcome: Result | WppError | None = None
         self.on_progress: Callable[[int, int], None] | None = None
         try:
             self._socket.setblocking(wait)
-            self._socket.connect("\0" + address)
+            if store is None or self._socket.connect_ex(private_address("self", store)):
+                self._socket.connect("\0" + address)
             self.pid, user = peer(self._socket)
             if user != user_of(address):
                 raise ConnectionRefusedError
@@ -61,8 +62,12 @@ class Connection:
         except PermissionError:
             raise WppError(f"{directory} is not yours; only its owner and root can reach that job") from None
         if owner:
-            with suppress(ConnectionRefusedError):
-                return cls(owner.address(directory))
+            store = os.open(directory.path, os.O_PATH)
+            try:
+                with suppress(ConnectionRefusedError):
+                    return cls(owner.address(directory), store=store)
+            finally:
+                os.close(store)
             if not owner.is_here and directory.is_locked():
                 raise NotRunning(f"{directory} is running on {shown(owner.host)}; run this there")
         state = "is not running" if directory.is_store() else "is not a job"
@@ -153,15 +158,29 @@ def _collect(connections: Sequence[Connection], patience: float | None) -> None:
                 _wake(each.pid)
 
 
+def _reach(listing: Listing, address: str) -> Connection:
+    """Only goes through the store when others are in the way, since one hung disk would hold up every job."""
+    if not listing.is_in_use(address):
+        with suppress(BlockingIOError):
+            return Connection(address, wait=False)
+    store = listing.open_store(address)
+    try:
+        return Connection(address, wait=False, store=store)
+    finally:
+        if store is not None:
+            os.close(store)
+
+
 def ask_all(requests: Sequence[Result], patience: float) -> list[tuple[int, list[Result | WppError]]]:
     """Sends the requests to every supervisor within reach, and only then waits. Returns for each its PID
     and its answers."""
     asked: list[list[Connection]] = []
     unreached: list[tuple[int, list[Result | WppError]]] = []
     with ExitStack() as stack:
-        for address in all_addresses():
+        listing = Listing()
+        for address in listing.addresses():
             try:
-                connections = [stack.enter_context(Connection(address, wait=False)) for _ in requests]
+                connections = [stack.enter_context(_reach(listing, address)) for _ in requests]
             except ConnectionRefusedError:
                 continue
             except (OSError, ValueError):

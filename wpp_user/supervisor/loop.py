@@ -95,6 +95,7 @@ class Supervisor:
             init.channel.fileno(): self._catch_up,
             self._worker.fd: self._worker.collect,
         }
+        post.server.listen_in(post.directory)
         self._fifo: TriggerFifo | None = None
         try:
             self._fifo = TriggerFifo(post.directory)
