@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from wpp_user.reports.removal import Removed
     from wpp_user.reports.status import Status
     from wpp_user.reports.verification import Verdict
+    from wpp_user.supervisor.command_line import OtherCommand
     from wpp_user.supervisor.main import Existing
 
 _SILENT = Listener()
@@ -109,6 +110,7 @@ class Job:
         argv: Sequence[Path],
         *,
         existing: Existing = "refuse",
+        other_command: OtherCommand = "warn",
         detach: bool = False,
         listener: Listener = _SILENT,
         **settings: Unpack[Settings],
@@ -116,11 +118,11 @@ class Job:
         """As `start`, but gives this process over to the job, as wpp-run does. It must have one thread.
 
         Returns as Run.wait does; the process is then fit only to exit. With `detach` it forks, and the parent
-        returns 0 once the job runs.
+        returns 0 once the job runs. `other_command` applies if the save to resume had other arguments.
         """
         from wpp_user import foreground
 
-        return foreground.run(self._directory, argv, settings, listener, existing, detach)
+        return foreground.run(self._directory, argv, settings, listener, existing, detach, other_command)
 
     def restore_here(
         self,

@@ -17,6 +17,7 @@ from wpp_user.linux import procfs
 from wpp_user.options import Options
 from wpp_user.results import Listener
 from wpp_user.supervisor import main as supervisor
+from wpp_user.supervisor.command_line import OtherCommand
 from wpp_user.supervisor.main import Existing
 from wpp_user.supervisor.relay import RELAYED
 from wpp_user.text import shown
@@ -99,6 +100,7 @@ def run(
     listener: Listener,
     existing: Existing,
     detach: bool,
+    other_command: OtherCommand = "warn",
 ) -> int:
     changes, device, changed_files = split(settings)
     words = [] if isinstance(argv, str | bytes) else [os.fsencode(word) for word in argv]
@@ -106,6 +108,8 @@ def run(
         raise UsageError("a job needs a list of words without NUL: the program and its arguments")
     if existing not in get_args(Existing):
         raise UsageError(f"existing is 'refuse', 'resume' or 'fresh', not {existing!r}")
+    if other_command not in get_args(OtherCommand):
+        raise UsageError(f"other_command is 'warn' or 'refuse', not {other_command!r}")
     if (kind := file_system(directory.path)) in IN_MEMORY:
         listener.warn(
             f"{shown(directory.path)} is in memory ({kind}), so its saves will not outlast a reboot. "
@@ -117,6 +121,7 @@ def run(
         changes,
         listener,
         existing=existing,
+        other_command=other_command,
         device=device,
         changed_files=changed_files,
         detach=detach,

@@ -44,10 +44,13 @@ def _run() -> int:
         line.error("name a program to run, as in: wpp-run ./program")
     # What has no base name is no program either, and is refused as such.
     base = os.path.basename(argv[0])
-    job = choice.given_job(given.store, given.name) or Job.named(base if base.strip(".") else "job")
+    named = choice.given_job(given.store, given.name)
+    job = named or Job.named(base if base.strip(".") else "job")
     return job.start_here(
         argv,
         existing=given.existing or "refuse",
+        # Every script of one interpreter has the same default name.
+        other_command="warn" if named else "refuse",
         detach=given.detach,
         listener=Printer(job, quiet=given.quiet, verbose=given.verbose),
         **arguments.settings(given),

@@ -13,3 +13,4 @@ class Origin(msgspec.Struct):
     first_pid: int  # The process whose exit status is the job's.
     first_status: int | None = None  # Its wait status, once it has ended.
     restores: int = 0
+    directory: bytes = b""  # Where it was started, if that is known.

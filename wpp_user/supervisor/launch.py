@@ -13,6 +13,7 @@ from wpp_user.linux import namespaces, procfs, tracer
 from wpp_user.linux.namespaces import Denied, ExecFailed, Init, Program
 from wpp_user.options import Options
 from wpp_user.state.origin import Origin
+from wpp_user.supervisor.command_line import working_directory
 from wpp_user.supervisor.loop import Supervisor
 from wpp_user.supervisor.post import Post, widen_descriptor_limit
 from wpp_user.text import explain, shown
@@ -59,6 +60,7 @@ def launch(post: Post, path: bytes, argv: list[bytes], options: Options) -> Supe
             argv,
             time.time_ns(),
             procfs.status(first).numbers("NSpid")[-1],
+            directory=working_directory(),
         )
         _attach(first)
         _execute(init, path)

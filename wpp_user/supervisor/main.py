@@ -13,6 +13,7 @@ from wpp_user.results import Listener
 from wpp_user.state.streams import fill_closed_streams
 from wpp_user.supervisor import launch, storage
 from wpp_user.supervisor import post as posts
+from wpp_user.supervisor.command_line import CommandLine, OtherCommand
 from wpp_user.supervisor.loop import Supervisor
 from wpp_user.supervisor.post import Post
 
@@ -26,6 +27,7 @@ def run(
     listener: Listener,
     *,
     existing: Existing = "refuse",
+    other_command: OtherCommand = "warn",
     device: bytes | None = None,
     changed_files: str | None = None,
     detach: bool = False,
@@ -49,7 +51,9 @@ def run(
             from wpp_user.supervisor.resume import Wish, resume
 
             post.use(firmware, options.backend)
-            return resume(post, Wish(changes, argv[0], None, changed_files, fall_back=True), began)
+            command = CommandLine(argv, other_command)
+            wish = Wish(changes, argv[0], None, changed_files, fall_back=True, command=command)
+            return resume(post, wish, began)
         with storage.for_a_new_job(directory, options.backend, device) as firmware:
             post.use(firmware, options.backend)
             return launch.launch(post, launch.find_program(argv[0]), argv, options)

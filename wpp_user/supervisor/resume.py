@@ -18,6 +18,7 @@ from wpp_user.restore.rebuild import Restore
 from wpp_user.results import Restored
 from wpp_user.state.context import Policy
 from wpp_user.state.image import Image, decode
+from wpp_user.supervisor.command_line import CommandLine
 from wpp_user.supervisor.launch import find_program
 from wpp_user.supervisor.loop import Supervisor
 from wpp_user.supervisor.post import Post, widen_descriptor_limit
@@ -33,6 +34,7 @@ class Wish(NamedTuple):
     generation: int | None = None
     changed_files: str | None = None
     fall_back: bool = False  # Take an older generation if the newest is damaged.
+    command: CommandLine | None = None  # What wpp-run --resume was given.
 
 
 def choose(directory: Directory, firmware: Firmware, number: int | None) -> Generation:
@@ -111,7 +113,13 @@ def _restore(post: Post, wish: Wish, generation: Generation, began: float, *, is
         Restore(post.job, generation.number, image, Policy(wish.changed_files)) as restore,
     ):
         try:
-            if obstacles := wrong_program(image, wish.program) or restore.obstacles():
+            obstacles = wrong_program(image, wish.program)
+            if wish.command:
+                # Only the first attempt warns.
+                wish.command.check(
+                    image.origin, obstacles, post.listener.warn if isolated else lambda _: None
+                )
+            if obstacles := obstacles or restore.obstacles():
                 more = f" ({len(obstacles) - 1} more; --dry-run lists them)" if obstacles[1:] else ""
                 raise RestoreFailed(obstacles[0].rstrip(".") + more)
             init = restore.build(post.lock, spaces, seccomp_filter)
