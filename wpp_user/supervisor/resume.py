@@ -17,7 +17,8 @@ from wpp_user.linux.namespaces import Denied
 from wpp_user.restore.rebuild import Restore
 from wpp_user.results import Restored
 from wpp_user.state.context import Policy
-from wpp_user.state.image import Image, decode
+from wpp_user.state.image import Image
+from wpp_user.state.unsealed import read_image
 from wpp_user.supervisor.command_line import CommandLine
 from wpp_user.supervisor.launch import find_program
 from wpp_user.supervisor.loop import Supervisor
@@ -66,6 +67,7 @@ def newest_good(firmware: Firmware, besides: int) -> Generation | None:
         if generation.number != besides:
             with suppress(StoreDamaged):
                 firmware.verify(generation.number)
+                read_image(firmware, generation.number)
                 return generation
     return None
 
@@ -101,7 +103,7 @@ def _attempt(post: Post, wish: Wish, generation: Generation, began: float) -> Su
 
 
 def _restore(post: Post, wish: Wish, generation: Generation, began: float, *, isolated: bool) -> Supervisor:
-    image = decode(post.job.firmware.read_metadata(generation.number))
+    image = read_image(post.job.firmware, generation.number)
     options = msgspec.structs.replace(image.options, **wish.changes)
     firmware = post.start_over(options.backend)
     post.job.isolated = isolated
