@@ -35,6 +35,7 @@ from wpp_user.state import vdso as vdso_state
 from wpp_user.state.context import Blank, Job, Policy, Restoring
 from wpp_user.state.descriptors.restore import Placement
 from wpp_user.state.files import FileRestore
+from wpp_user.state.ptracer import Ptracers
 from wpp_user.state.sleepers import Sleepers
 from wpp_user.state.tree import Node
 from wpp_user.text import explain
@@ -163,7 +164,7 @@ class Restore:
         parked = memory.clear(blank, remote.start + remote.size)
         prctl.queue(remote, blank.pid, prctl.BEFORE_PAGES, saved.settings)
         vdso_state.restore(blank, parked, saved.memory.vdso, self._image.machine.vdso)
-        memory.map_regions(self._files, blank, regions)
+        self._warn(blank, memory.map_regions(self._files, blank, regions))
         self._warn(blank, process.failures(numa.restore(remote, saved.memory.policies)))
         space = AddressSpace(self._job, saved.memory.space)
         self._on_failure.callback(space.writes.disarm)
@@ -177,6 +178,7 @@ class Restore:
         return space
 
     def _set_up(self, blank: Blank, saved: process.ProcessState) -> None:
+        self._job.part(Ptracers).queue_restore(blank, saved.ptracer)
         self._warn(blank, process.set_up(blank, saved, self._files.open(saved.directory)))
         for each in saved.threads:
             thread.queue_name(blank, self._restoring.outer_ids[each.tid], each.name)
