@@ -15,7 +15,7 @@ WARNINGS = ["-std=gnu11", "-Wall", "-Wextra", "-Wshadow"] + ["-Werror"] * ("WPP_
 
 # Python sees what the api.h of each folder declares.
 MODULES = {
-    "process": ["tracer"],
+    "process": ["tracer", "files"],
     "storage": ["device", "store", "firmware"],
 }
 

@@ -45,6 +45,8 @@ static void end_job(void)
         else
             kill_children();
     } while (CALL(wait4, -1, 0, __WALL, 0) != -ECHILD);
+    /* An empty lock file tells when the job ended, and so which later changes to its files are not its own. */
+    CALL(ftruncate, INIT_LOCK_FD, 0, 0, 0);
 }
 
 /* Returns whether any child is left. */

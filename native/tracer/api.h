@@ -17,6 +17,8 @@
 #define EVENT_GONE 10        /* A process or a child ended; result is its wait status. */
 #define EVENT_SIGNAL 11      /* A thread is parked with a signal from outside the job, which is the result. */
 #define EVENT_USERFAULTFD 12 /* A thread is parked on its way to make a userfaultfd of its own. */
+#define EVENT_FILE_CALL 20   /* A thread is parked on its way to change a file. */
+#define EVENT_FILE_DONE 21   /* A followed file call has returned its result; the thread may be parked. */
 
 struct tracer_event {
     int32_t kind;
@@ -49,6 +51,47 @@ void tracer_release(int tid, int for_good);
 /* The call that restart_syscall stands for in a thread at `pc`, or -1 if it was never seen. */
 long tracer_restarted_call(int tid, uint64_t pc);
 void tracer_note_restarted_call(int tid, uint64_t pc, long number);
+
+/* Calls that change files, and a few that tell what kind of program the job is. */
+
+#define FILE_OPEN 1
+#define FILE_CREATE 2
+#define FILE_LINK 3
+#define FILE_REMOVE 4
+#define FILE_RENAME 5
+#define FILE_OVERWRITE 6
+#define FILE_ATTRIBUTES 7
+#define FILE_UNKNOWN 8 /* It may change any file. */
+#define FILE_SYNC 9
+#define FILE_LISTEN 10
+#define FILE_TERMINAL 11 /* It takes a controlling terminal. */
+
+#define FILE_PATH_SIZE 4096
+
+/* With an empty path, the call is about `directory` itself, which may be any descriptor. */
+struct file_call {
+    int32_t action;
+    int32_t directory;
+    int32_t other_directory;
+    uint32_t flags;
+    _Bool follows; /* A symbolic link at the end of `path`. */
+    _Bool rooted;  /* `directory` stands for the root. */
+    char path[FILE_PATH_SIZE];
+    char other_path[FILE_PATH_SIZE];
+};
+
+#define WANT_NAMES 1
+#define WANT_DESCRIPTORS 2 /* Also the calls that change an open file. */
+#define WANT_SYNCS 4
+
+void tracer_want_file_calls(int which);
+/* No events for the attributes of this one file. Inode 0 is none. */
+void tracer_skip_file(uint64_t device, uint64_t inode);
+/* Returns 0 unless the thread still waits with a file call. One that was held meanwhile makes it again. */
+int tracer_file_call(int tid, struct file_call *call);
+/* With `follow`, EVENT_FILE_DONE comes, and the thread then waits for tracer_finish_file_call. */
+void tracer_allow_file_call(int tid, int follow);
+void tracer_finish_file_call(int tid);
 
 /* Injection into held threads. The caller saves and restores registers and the signal mask. */
 

@@ -70,12 +70,14 @@ static const struct sock_filter the_rest[] = {RETURN(ALLOW)};
 int filter_build(void *program, int capacity, int intercept, int deny_io_uring)
 {
     char *end = program;
-    if ((size_t)capacity < sizeof preamble + sizeof no_io_uring + sizeof mapping_calls + sizeof the_rest)
+    if ((size_t)capacity < sizeof preamble + sizeof no_io_uring + sizeof mapping_calls + sizeof the_rest +
+                               FILE_CALLS_FILTER_SIZE)
         return -ENOSPC;
     if (!intercept && !deny_io_uring)
         return 0;
     end = mempcpy(end, preamble, sizeof preamble);
     end = mempcpy(end, no_io_uring, deny_io_uring ? sizeof no_io_uring : 0);
+    end += intercept ? file_calls_filter(end) : 0;
     end = mempcpy(end, mapping_calls, intercept ? sizeof mapping_calls : 0);
     end = mempcpy(end, the_rest, sizeof the_rest);
     return end - (char *)program;

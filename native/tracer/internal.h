@@ -56,6 +56,7 @@ struct thread {
     int parked_signal;
     int status;
     struct tracer_event call; /* The mapping call that it is in, if kind is not 0. */
+    struct tracer_event file_call; /* What it is parked for, if kind is not 0. The result is the number. */
     uint64_t own_mask;
     uint64_t restarted_pc;
     long restarted_call;
@@ -81,6 +82,13 @@ int read_proc(pid_t tid, const char *name, char *text, size_t size);
 extern bool hold_newcomers;
 /* Handles the stops that have happened; if there are none, waits for one until the deadline (-1: never). */
 void serve_stops(int64_t deadline_us);
+
+/* file_calls.c */
+#define FILE_CALLS_FILTER_SIZE 2048 /* At most. */
+size_t file_calls_filter(void *program);
+/* Returns whether Python needs to hear of the call. */
+bool file_call_decode(pid_t tid, int number, const uint64_t *arguments, struct file_call *call);
+void file_call_postpone(struct thread *thread);
 
 /* interrupted.c */
 void mend_interrupted_call(struct thread *thread);

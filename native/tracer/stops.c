@@ -107,6 +107,9 @@ void tracer_unpark(int tid)
     if (!thread || !thread->parked)
         return;
     thread->parked = false;
+    if (thread->file_call.kind == EVENT_FILE_CALL)
+        file_call_postpone(thread);
+    thread->file_call.kind = 0;
     resume(thread, among(dropped_signals, thread->parked_signal) ? 0 : thread->parked_signal);
 }
 
@@ -132,6 +135,22 @@ static void on_signal(struct thread *thread, int signal)
         park(thread, EVENT_SIGNAL, signal);
 }
 
+static bool park_for_file_call(struct thread *thread, const struct tracer_event *call, int number)
+{
+    static struct file_call decoded;
+    if (!file_call_decode(thread->tid, number, call->arguments, &decoded))
+        return false;
+    if (thread->wanted) {
+        file_call_postpone(thread);
+        return false;
+    }
+    thread->file_call = *call;
+    thread->file_call.kind = EVENT_FILE_CALL;
+    thread->file_call.result = number;
+    park(thread, EVENT_FILE_CALL, 0);
+    return true;
+}
+
 static void on_call_entry(struct thread *thread)
 {
     struct __ptrace_syscall_info info;
@@ -147,6 +166,9 @@ static void on_call_entry(struct thread *thread)
         else if (call.kind == EVENT_USERFAULTFD && !thread->wanted)
             return park(thread, EVENT_USERFAULTFD, 0);
         linger_until = now_us() + LINGER_US;
+        if ((call.kind == EVENT_FILE_CALL || call.kind == EVENT_MMAP) &&
+            park_for_file_call(thread, &call, info.seccomp.nr))
+            return;
     }
     resume(thread, 0);
 }
@@ -158,9 +180,12 @@ static void on_call_exit(struct thread *thread)
         thread->call.result = REG_RESULT(registers);
         post(&thread->call);
     }
-    thread->call.kind = 0;
+    thread->parked = thread->call.kind == EVENT_FILE_DONE && !thread->wanted;
+    thread->file_call.kind = thread->parked ? EVENT_FILE_DONE : 0;
+    thread->parked_signal = thread->call.kind = 0;
     linger_until = now_us() + LINGER_US;
-    resume(thread, 0);
+    if (!thread->parked)
+        resume(thread, 0);
 }
 
 static void on_transfer_stop(struct thread *thread)
@@ -184,7 +209,7 @@ static void on_exec(struct thread *thread)
     unsigned long former;
     if (!ptrace(PTRACE_GETEVENTMSG, thread->tid, 0, &former) && (pid_t)former != thread->tid)
         forget(former);
-    thread->call.kind = 0;
+    thread->call.kind = thread->file_call.kind = 0;
     thread->held = thread->parked = thread->masked = thread->transfer.active = false;
     post(&(struct tracer_event){EVENT_EXEC, thread->tid, thread->tid, 0, {0}});
     resume(thread, 0);

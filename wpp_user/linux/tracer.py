@@ -25,6 +25,8 @@ class EventKind(IntEnum):
     GONE = lib.EVENT_GONE
     SIGNAL = lib.EVENT_SIGNAL
     USERFAULTFD = lib.EVENT_USERFAULTFD
+    FILE_CALL = lib.EVENT_FILE_CALL
+    FILE_DONE = lib.EVENT_FILE_DONE
 
 
 class Event(NamedTuple):
@@ -99,6 +101,6 @@ def note_restarted_call(tid: int, pc: int, number: int) -> None:
 
 def seccomp_filter(*, intercept: bool, deny_io_uring: bool) -> bytes:
     """The job's filter as struct sock_filter[]; empty if it needs none."""
-    program = bytearray(4096)
+    program = bytearray(8192)
     size = checked(lib.filter_build(ffi.from_buffer(program), len(program), intercept, deny_io_uring))
     return bytes(program[:size])
