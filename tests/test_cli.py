@@ -32,7 +32,8 @@ def test_the_cycle_works_as_typed(lone):
         r"wpp-trigger: saved variables as generation 1: [\d.]+ MiB.* in [\d.]+ m?s\n", closing.stderr
     )
     assert closing.stdout == ""
-    assert lone.stderr.endswith("To go on: wpp-restore --name variables\n")
+    redirections = f">> {lone.root}/stdout.1 2>> {lone.root}/stderr.1"
+    assert lone.stderr.endswith(f"To go on: wpp-restore --name variables {redirections}\n")
     lone.restore(wait=False)
     lone.finish()
     assert lone.stderr.splitlines()[1].startswith("wpp-restore: restored variables from generation 1")

@@ -41,6 +41,9 @@ class Listener:
     def warn(self, message: str) -> None:
         """Something that the user should know. It may come from any thread."""
 
+    def inform(self, message: str) -> None:
+        """Something that is in order, but may come as a surprise."""
+
     def note(self, message: str) -> None:
         """A detail, for whoever wants them all."""
 

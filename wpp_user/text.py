@@ -48,6 +48,14 @@ def quoted(raw: bytes | str) -> str:
     return f"$'{''.join(escaped)}'"
 
 
+def appending_to(paths: dict[int, bytes]) -> str:
+    """The shell's words that add standard output (1) and error (2) to these files."""
+    words = [f">> {quoted(paths[1])}"] if 1 in paths else []
+    if 2 in paths:
+        words.append("2>&1" if paths[2] == paths.get(1) else f"2>> {quoted(paths[2])}")
+    return " ".join(words)
+
+
 def explain(error: Exception) -> str:
     """An error that wpp did not word itself."""
     if isinstance(error, ProcessLookupError):

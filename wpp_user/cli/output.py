@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import stat
 import sys
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext, suppress
@@ -11,7 +12,7 @@ from wpp_user.api import Job
 from wpp_user.errors import FAILED, WppError
 from wpp_user.light import TYPE_CHECKING
 from wpp_user.results import Listener, Outcome, Progress, Restored, Saved
-from wpp_user.text import duration, explain, quoted, size
+from wpp_user.text import appending_to, duration, explain, quoted, size
 
 if TYPE_CHECKING:
     from typing import NoReturn
@@ -29,7 +30,12 @@ class StandardError:
     def write(cls, text: str, *, is_bar: bool = False) -> None:
         text, cls.holds_bar = ERASE_LINE * cls.holds_bar + text, is_bar
         with suppress(OSError):
-            os.write(2, text.encode(sys.getfilesystemencoding(), "backslashreplace"))
+            data, found = text.encode(sys.getfilesystemencoding(), "backslashreplace"), os.fstat(2)
+            if stat.S_ISREG(found.st_mode) and os.lseek(2, 0, os.SEEK_CUR) < found.st_size:
+                # After `1<> out 2>&1`, what lies ahead is the job's output.
+                os.pwrite(2, data, found.st_size)
+            else:
+                os.write(2, data)
 
 
 def say(message: str) -> None:
@@ -92,13 +98,27 @@ def outcome_line(outcome: Outcome) -> str:
     return f"{outcome.job}: " + (str(outcome.error).replace("\n", " ") if outcome.error else "done")
 
 
+def _output_files() -> dict[int, bytes]:
+    paths = {}
+    for stream in (1, 2):
+        with suppress(OSError):
+            if stat.S_ISREG((found := os.fstat(stream)).st_mode) and found.st_nlink:
+                paths[stream] = os.readlink(b"/proc/self/fd/%d" % stream)
+    return paths
+
+
 class Printer(Listener):
     def __init__(self, job: Job, *, quiet: bool = False, verbose: bool = False) -> None:
         self._job, self._quiet = job, quiet
         self._verbose = verbose or bool(os.environ.get("WPP_DEBUG"))
+        self._output_files = _output_files()  # Now, as a supervisor lets go of its streams.
 
     def warn(self, message: str) -> None:
         say(message)
+
+    def inform(self, message: str) -> None:
+        if not self._quiet:
+            say(message)
 
     def note(self, message: str) -> None:
         if self._verbose:
@@ -113,7 +133,8 @@ class Printer(Listener):
 
     def persisted(self, saved: Saved) -> None:
         if not self._quiet:
-            say(f"{saved_line(self._job, saved)}. To go on: wpp-restore {option_for(self._job)}")
+            command = f"wpp-restore {option_for(self._job)} {appending_to(self._output_files)}"
+            say(f"{saved_line(self._job, saved)}. To go on: {command.rstrip()}")
 
     def restored(self, restored: Restored) -> None:
         from wpp_user.cli.progress import is_screen_taken

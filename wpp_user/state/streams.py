@@ -9,6 +9,7 @@ from contextlib import suppress
 
 from wpp_user.linux import procfs, tty
 from wpp_user.linux.fds import identity
+from wpp_user.state.input_watch import InputWatch
 
 STREAMS = (0, 1, 2)
 TERMINAL = 3  # The controlling terminal counts as a fourth. Without one, /dev/null stands in.
@@ -71,6 +72,10 @@ class Streams:
         self.copies: dict[int, int] = {}
         self.stats: dict[int, os.stat_result] = {}
         self.terminals: dict[int, int] = {}  # The device of each stream that is one.
+        self.input = InputWatch()
+        self.is_input_polled = False  # Whether the restored job has it in an epoll set.
+        self.notices: list[str] = []  # For the user, once the job runs.
+        self._is_input_replaced = False
         self._blocking: dict[int, bool] = {}
         for stream in STREAMS:
             self._adopt(stream, os.dup(stream))
@@ -91,9 +96,13 @@ class Streams:
             return self._by_inode.get(identity(found), [TERMINAL])
         return self._by_inode.get(identity(found), [])
 
+    def has_peer(self, stream: int) -> bool:
+        """Whether it is a pipe or socket, or stands in for one."""
+        return _has_peer(self.stats[stream]) or (stream == 0 and self._is_input_replaced)
+
     def is_channel(self, stream: int) -> bool:
         """A pipe, socket or terminal is still the stream if the job opens it anew. A file is not."""
-        return stream in self.terminals or _has_peer(self.stats[stream])
+        return stream in self.terminals or self.has_peer(stream)
 
     def terminal(self) -> int | None:
         """The controlling terminal, or else one that a stream is open on."""
@@ -101,11 +110,18 @@ class Streams:
 
     def make_empty_input_a_pipe(self) -> None:
         """Unlike /dev/null, a pipe can be watched with epoll."""
+        self.is_input_polled = True
         if os.path.samestat(self.stats[0], os.stat(os.devnull)):
             reader, writer = os.pipe()
             os.close(writer)
             os.close(self.copies[0])
             self._adopt(0, reader)
+
+    def replace_input(self, fd: int) -> None:
+        """The copy of the real one stays open: it may be the way to the terminal."""
+        self.terminals.pop(0, None)
+        self._is_input_replaced = True
+        self._adopt(0, fd)
 
     def let_go(self) -> None:
         """Once the job has them: whoever is at the other end of a pipe must see it when the job closes it."""

@@ -90,6 +90,8 @@ class Post:
             ) from None
         self.signals, self.inherited_signals = relay.take_over()
         self._streams = Streams()
+        if self._streams.has_peer(0):
+            self._streams.input.watch(0)
         fds.make_room(_USUAL_DESCRIPTORS)
         self.heartbeat = Heartbeat(lambda: self.job.firmware.progress())
 
@@ -126,6 +128,9 @@ class Post:
     def announce(self) -> None:
         """The job runs."""
         self._streams.let_go()
+        for notice in self._streams.notices:
+            self.listener.inform(notice)
+        self._streams.input.keep_looking(self.job.warn_once)
         notify.ready()
         if self.detached:
             with suppress(OSError):
@@ -138,6 +143,7 @@ class Post:
     def conclude(self, code: int) -> None:
         """The job has ended by itself."""
         self.terminal.give_back(tidy=False)
+        self._streams.input.look(self.job.warn_once)
         firmware = self.job.firmware
         try:
             if not firmware.generations():

@@ -2,6 +2,7 @@
 // refused: has confined itself with Landlock
 // needs: root
 #include <linux/landlock.h>
+#include <sys/stat.h>
 
 #include "probe.h"
 
@@ -11,5 +12,6 @@ int main(void)
     int fd = syscall(SYS_landlock_create_ruleset, &rules, sizeof rules, 0);
     CHECK(!syscall(SYS_landlock_restrict_self, fd, 0) && !close(fd));
     checkpoint();
+    CHECK(mkfifo("fifo", 0600) && errno == EACCES);
     return passed();
 }

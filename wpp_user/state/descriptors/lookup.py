@@ -74,7 +74,8 @@ class Table:
             fitting = [stream for stream in fitting if streams.terminals.get(stream) == device]
         elif not streams.is_channel(fitting[0]):
             fitting = [stream for stream in fitting if self._copy(stream, seen.process) is first]
-        if stat.S_ISREG(seen.stat.st_mode) and 0 in fitting and (seen.number == 0 or fitting == [0]):
+        is_file = stat.S_ISREG(seen.stat.st_mode) and not streams.has_peer(0)
+        if is_file and 0 in fitting and (seen.number == 0 or fitting == [0]):
             return None
         if seen.number in fitting and seen.number in STREAMS:
             return seen.number
