@@ -12,6 +12,7 @@ from itertools import pairwise
 
 from wpp_user.errors import Unsupported
 from wpp_user.linux import procfs
+from wpp_user.linux.remote import RemoteError
 from wpp_user.linux.syscalls import KCMP_FILES, KCMP_FS, KCMP_VM, kcmp, read_memory, write_memory
 from wpp_user.state import seccomp
 from wpp_user.state.context import Frozen, Job, Process
@@ -90,6 +91,26 @@ def sharing_blockers(processes: list[Frozen]) -> Iterator[str]:
     except PermissionError:  # Docker's default profile denies kcmp.
         for first, second in _sharing_memory(processes):
             yield f"{first} and {second} share their memory without being threads"
+        if len(processes) > 1:
+            yield from _sharing_by_marks(processes)
+
+
+def _sharing_by_marks(processes: list[Frozen]) -> list[str]:
+    """Each in turn takes a descriptor and changes its umask. One that shares them finds that done already."""
+    found = []
+    taken = {p: set(map(int, os.listdir(f"/proc/{p.task}/fd"))) for p in processes}
+    with ExitStack() as undo:
+        for process in processes:
+            remote, umask = process.remote, process.status.number("Umask", 8)
+            undo.callback(remote.call, "umask", umask)
+            if remote.call("umask", umask ^ 1) != umask:
+                found.append(f"{process} shares its working directory with another process")
+            with suppress(RemoteError):  # It may be at its limit.
+                number = remote.call("eventfd2", 0, 0)
+                undo.callback(remote.call, "close", number)
+                if not taken[process].issuperset(range(number)):
+                    found.append(f"{process} shares its descriptor table with another process")
+    return found
 
 
 def _sharing_memory(processes: list[Frozen]) -> list[tuple[Frozen, Frozen]]:

@@ -123,7 +123,7 @@ def set_up(process: Blank, saved: ProcessState, directory: int) -> list[str]:
         if saved.vector_permissions >> component & 1:
             remote.queue("arch_prctl", arch.REQUEST_VECTOR_PERMISSION, component, what="get the right to AMX")
     remote.run()
-    complaints = list(saved.losses)
+    complaints = [*saved.losses, *timers.delays(saved.timers)]
     for name in _PROC_SETTINGS.keys() & saved.proc_settings.keys():
         try:
             remote.write_file(f"/proc/self/{name}".encode(), _PROC_SETTINGS[name] + saved.proc_settings[name])

@@ -18,6 +18,7 @@ from wpp_user.linux.remote import RemoteError
 from wpp_user.state import signals
 from wpp_user.state.context import Blank, Frozen
 from wpp_user.state.prctl import TIMER_IDS
+from wpp_user.text import duration
 
 _NOTIFY = {b"signal": 0, b"none": 1, b"thread": 2}
 _TO_THREAD = 4
@@ -33,6 +34,8 @@ _BILLION = 10**9
 # A program may queue any siginfo itself, so an ID far beyond those in use is not taken for a deleted timer's.
 _MOST_DELETED = 4096
 _PATIENCE = 5.0
+_TIME_OF_DAY_CLOCKS = (0, 8, 11)  # CLOCK_REALTIME, CLOCK_REALTIME_ALARM and CLOCK_TAI.
+_NOTICEABLE_DELAY = 60  # In seconds.
 
 # The interval and then the time left, each as seconds and a fraction.
 Setting = tuple[int, int, int, int]
@@ -47,6 +50,7 @@ class PosixTimer(msgspec.Struct):
     thread: int  # The inner ID of the thread that gets the signal, or 0.
     setting: Setting
     deleted: bool = False  # Only its signal is left.
+    read_at_ns: int = 0  # The time of day at which `setting` held.
 
 
 class Queued(msgspec.Struct, omit_defaults=True):
@@ -95,7 +99,7 @@ def ask(process: Frozen) -> Callable[[], Timers]:
 
     def answer() -> Timers:
         for timer, buffer in zip(posix, settings, strict=True):
-            timer.setting = _SETTING.unpack(buffer.data)
+            timer.setting, timer.read_at_ns = _SETTING.unpack(buffer.data), time.time_ns()
         armed = {which: _SETTING.unpack(each.data) for which, each in enumerate(interval) if any(each.data)}
         return Timers(armed, sorted(posix, key=lambda timer: timer.id))
 
@@ -183,6 +187,20 @@ def create(process: Blank, timers: Timers, outer_ids: dict[int, int]) -> None:
     for id, buffer in given.items():
         if buffer.unpack("i")[0] != id:
             raise RemoteError(errno.EEXIST, f"give a POSIX timer its ID {id}")
+
+
+def delays(timers: Timers) -> list[str]:
+    """The kernel does not show whether a timer was set for a time of day, which the outage makes it miss."""
+    for timer in timers.posix:
+        # One with less than a second left is ticking, or was about to expire anyway.
+        if timer.clock in _TIME_OF_DAY_CLOCKS and timer.read_at_ns and (left := timer.setting[2]):
+            away = (time.time_ns() - timer.read_at_ns) / _BILLION
+            if away > min(left + 1, _NOTICEABLE_DELAY):
+                return [
+                    f"a timer goes on with the {duration(left)} that it had left. "
+                    f"If it was set for a time of day, it will be {duration(away)} late"
+                ]
+    return []
 
 
 def queue_start(process: Blank, timers: Timers) -> None:
