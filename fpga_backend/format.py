@@ -11,7 +11,7 @@ from fpga_backend.errors import Damaged, Refused
 from wpp_native.storage import lib
 
 MAGIC = b"wpp\x1astor"
-VERSION = 1
+VERSION = 2
 SLOT = lib.SLOT_BYTES
 SECTOR = 512
 NO_OWNER = bytes(16)
@@ -35,10 +35,22 @@ class Blob(msgspec.Struct, frozen=True):
     length: int = 0
 
 
+class Layout(msgspec.Struct, frozen=True):
+    """Where a format has its two commit records, and from which slot on it has all else."""
+
+    places: tuple[int, int]
+    first_slot: int
+
+
+# Format 2 has no other slot within 64 KiB of a record, since a write can spoil all of a physical block.
+LAYOUTS = {1: Layout((0, 1), 2), 2: Layout((0, 16), 32)}
+
+
 class Record(msgspec.Struct, frozen=True):
     """The OK bit: it says which generations the store holds."""
 
-    slots: int = lib.FIRST_SLOT
+    version: int = VERSION
+    slots: int = LAYOUTS[VERSION].first_slot
     owner: bytes = NO_OWNER
     sequence: int = 0
     oldest: int = 0
@@ -72,7 +84,7 @@ def _is_sealed(data: bytes, size: int) -> bool:
 def encode_record(record: Record) -> bytes:
     """A slot with a copy in every sector, so that a torn write leaves whole copies, old or new."""
     *fields, catalog = msgspec.structs.astuple(record)
-    copy = _RECORD.pack(MAGIC, VERSION, *fields, *msgspec.structs.astuple(catalog))
+    copy = _RECORD.pack(MAGIC, *fields, *msgspec.structs.astuple(catalog))
     return _sealed(copy, SECTOR) * (SLOT // SECTOR)
 
 
@@ -85,10 +97,10 @@ def decode_record(slot: bytes) -> Record | None:
         _, version, slots, owner, sequence, oldest, newest, *catalog = _RECORD.unpack_from(copy)
         if version > VERSION:
             raise Refused(
-                f"has store format {version}, and this wpp reads format {VERSION}. Use a newer wpp for it."
+                f"has store format {version}, and this wpp reads up to {VERSION}. Use a newer wpp for it."
             )
-        if version == VERSION and sequence < MAX_COUNTER and oldest <= newest < MAX_COUNTER:
-            records.append(Record(slots, owner, sequence, oldest, newest, Blob(*catalog)))
+        if version in LAYOUTS and sequence < MAX_COUNTER and oldest <= newest < MAX_COUNTER:
+            records.append(Record(version, slots, owner, sequence, oldest, newest, Blob(*catalog)))
     return max(records, key=lambda record: record.sequence, default=None)
 
 

@@ -25,9 +25,9 @@ def _refs(packed: bytes | bytearray) -> tuple[Any, int]:
 class Slots:
     """Hands out slots, and takes them back once no kept generation uses them. See native/store/api.h."""
 
-    def __init__(self, device: Device, count: int, *, fixed: bool, epochs: int) -> None:
+    def __init__(self, device: Device, first: int, count: int, *, fixed: bool, epochs: int) -> None:
         limit = min(device.size() // SLOT, lib.MAX_SLOTS) if fixed else lib.MAX_SLOTS
-        self.handle = lib.store_open(device.handle, min(count, limit), limit, fixed, epochs)
+        self.handle = lib.store_open(device.handle, first, min(count, limit), limit, fixed, epochs)
         if not self.handle:
             raise Fault(lib.OP_ALLOCATE, errno.ENOMEM)
         self._working: dict[str, tuple[bytes, Blob, bytes]] = {}

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from fpga_backend.device import Device
 from fpga_backend.errors import BackendError, Damaged, Missing, Refused
 from fpga_backend.format import (
+    LAYOUTS,
     MAX_CATALOG,
     NO_OWNER,
     SLOT,
@@ -23,7 +24,6 @@ from fpga_backend.format import (
 )
 from fpga_backend.records import Records, read_records
 from fpga_backend.slots import Slots
-from wpp_native.storage import lib
 
 MIN_DEVICE = 1 << 20
 _OPEN_ATTEMPTS = 20
@@ -67,7 +67,7 @@ class Store:
 
     def _new_slots(self, record: Record, epochs: int) -> Slots:
         count = record.slots if self.fixed else self.device.size() // SLOT
-        return Slots(self.device, count, fixed=self.fixed, epochs=epochs)
+        return Slots(self.device, self._layout.first_slot, count, fixed=self.fixed, epochs=epochs)
 
     def _read_records(self) -> Records:
         return read_records(self.device, fixed=self.fixed, owner=self._owner)
@@ -82,6 +82,8 @@ class Store:
 
     def _list(self, records: Records) -> None:
         current = self._record = records.current
+        # A store keeps the format that it was made with.
+        self._layout = LAYOUTS[current.version]
         self._place, self._formatted = records.place, records.formatted
         self._catalogs = [record.catalog for record in (current, records.other) if record]
         self.entries, self.lost = [], None
@@ -97,7 +99,7 @@ class Store:
         if records.lost_one:
             self.lost = (
                 current.newest + 1,
-                self._truncation(current.slots) or "a commit record is unreadable",
+                self._truncation(current.slots) or "its commit record is unreadable, or was never completed",
             )
         self._number = self.lost[0] if self.lost else current.newest
 
@@ -157,25 +159,27 @@ class Store:
             raise Refused("is open for reading only.")
 
     def _format(self) -> None:
+        first_slot = self._layout.first_slot
+        if self.device.size() < first_slot * SLOT:
+            self.device.resize(first_slot * SLOT)
         if self._formatted:
             return
-        if self.device.size() < lib.FIRST_SLOT * SLOT:
-            self.device.resize(lib.FIRST_SLOT * SLOT)
         self.slots.barrier()  # or a cut could leave a file that looks truncated
         self._place = 1
         for sequence in (0, 1):
-            self._write_record(Record(owner=self._owner, sequence=sequence))
+            self._write_record(Record(self._record.version, first_slot, self._owner, sequence))
         self._formatted = True
 
     def _write_record(self, record: Record) -> None:
         """Never touches the place of the last record known to be durable."""
         self._record = record
-        self.device.write((1 - self._place) * SLOT, encode_record(record))
+        self.device.write(self._layout.places[1 - self._place] * SLOT, encode_record(record))
         self.slots.barrier()
         self._place = 1 - self._place
 
     def _next_record(self, slots: int, oldest: int, catalog: Blob) -> Record:
-        return Record(slots, self._owner, self._record.sequence + 1, oldest, self._number, catalog)
+        last = self._record
+        return Record(last.version, slots, self._owner, last.sequence + 1, oldest, self._number, catalog)
 
     def commit(
         self, sections: tuple[Blob, Blob, Blob], stored_bytes: int, written_bytes: int, note: bytes, keep: int
@@ -216,9 +220,9 @@ class Store:
         self._format()
         self.slots.barrier()
         for _ in range(2):
-            self._write_record(self._next_record(lib.FIRST_SLOT, 0, Blob()))
+            self._write_record(self._next_record(self._layout.first_slot, 0, Blob()))
             self.entries, self.lost, self._catalogs, self._epochs = [], None, [], {}
         if not self.fixed:
-            self.device.resize(lib.FIRST_SLOT * SLOT)
+            self.device.resize(self._layout.first_slot * SLOT)
         old, self.slots = self.slots, self._new_slots(self._record, 0)
         old.close()

@@ -4,7 +4,7 @@ import random
 
 import pytest
 
-from tests.storage.anatomy import SLOT, Anatomy
+from tests.storage.anatomy import FIRST_SLOT, SLOT, Anatomy
 from tests.support import FAILED, keeper
 from tests.support.devices import MIB, preallocated
 from tests.support.holder import put, refusal
@@ -76,12 +76,13 @@ def test_with_no_whole_generation_nothing_runs(saved):
     refused_by_all(saved, "is damaged", "No other generation is whole", "--fresh")
 
 
+HEAD = FIRST_SLOT * SLOT
 CHANGES = {
     "cut in half": (lambda image: image[: len(image) // 2], "truncated"),
     "cut in a record": (lambda image: image[:100], "truncated"),
-    "records unreadable": (lambda image: image[:20].ljust(2 * SLOT, b"x") + image[2 * SLOT :], "unreadable"),
+    "records unreadable": (lambda image: image[:20].ljust(HEAD, b"x") + image[HEAD:], "unreadable"),
     "foreign": (lambda _: b"something else\n" * 1000, "not a wpp store"),
-    "newer": (lambda image: Anatomy(image).with_version(2), "newer wpp"),
+    "newer": (lambda image: Anatomy(image).with_version(3), "newer wpp"),
 }
 
 
@@ -123,7 +124,7 @@ def test_a_device_with_unreadable_records_is_never_written(job):
     keeper.start(job, "--device", device)
     keeper.save(job, "saved")
     image = bytearray(device.read_bytes())
-    image[20 : 2 * SLOT] = bytes(2 * SLOT - 20)
+    image[20:HEAD] = bytes(HEAD - 20)
     device.write_bytes(image)
     assert "first and last MiB" in refusal(job)
     assert "first and last MiB" in keeper.run_refusal(job, "--fresh")

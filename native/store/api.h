@@ -6,7 +6,7 @@
 #include "device/api.h"
 
 #define SLOT_BYTES 4096
-#define FIRST_SLOT 2 /* the two commit records come before it */
+#define FIRST_SLOT 2 /* in no format does a ref lead to a lower one */
 #define MAX_SLOTS 0xffffffff
 
 struct ref {
@@ -15,8 +15,10 @@ struct ref {
 
 struct store;
 
-/* `slots` are in use or ready for it. If `fixed`, the device already has room for `limit` slots. */
-struct store *store_open(struct device *device, uint32_t slots, uint32_t limit, bool fixed, uint32_t epochs);
+/* `slots` are in use or ready for it, and those before `first` belong to the commit records. If `fixed`, the
+ * device already has room for `limit` slots. */
+struct store *store_open(struct device *device, uint32_t first, uint32_t slots, uint32_t limit, bool fixed,
+                         uint32_t epochs);
 void store_close(struct store *store);
 uint32_t store_slots(struct store *store);
 /* How many slots were lacking at the last fault (OP_RESIZE, any). */

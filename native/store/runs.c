@@ -18,7 +18,7 @@ struct census {
 static void take_census(const struct store *store, struct census *census)
 {
     uint64_t stride = MAX(store->slots / SAMPLES, SAMPLE_SLOTS);
-    for (uint64_t first = FIRST_SLOT; first < store->slots; first += stride) {
+    for (uint64_t first = store->first; first < store->slots; first += stride) {
         uint64_t end = MIN(first + SAMPLE_SLOTS, store->slots), length = 0;
         for (uint64_t slot = first; slot <= end; slot++) {
             if (slot < end && !store_in_use(store, slot)) {
@@ -78,7 +78,7 @@ void store_seek(struct store *store)
     if (store->survey_lasts <= 0)
         store_survey(store);
     uint32_t slot = find_run(store, store->cursor);
-    while (!slot && !(slot = find_run(store, FIRST_SLOT)))
+    while (!slot && !(slot = find_run(store, store->first)))
         store->shortest_run = (store->shortest_run + 1) / 2;
     store->cursor = slot;
     store->runs_taken++;

@@ -10,9 +10,10 @@
 #define WORTH_A_LOOK 2048 /* slots handed out since the last look at fragmentation */
 #define SPARE_ROOM 8      /* speed alone is worth no more than this part of a disk's free space */
 
-struct store *store_open(struct device *device, uint32_t slots, uint32_t limit, bool fixed, uint32_t epochs)
+struct store *store_open(struct device *device, uint32_t first, uint32_t slots, uint32_t limit, bool fixed,
+                         uint32_t epochs)
 {
-    slots = MAX(slots, FIRST_SLOT);
+    slots = MAX(slots, first);
     struct store *store = malloc(sizeof *store);
     uint32_t *held = calloc(epochs + 1, sizeof *held);
     uint32_t *states = calloc(slots, sizeof *states);
@@ -23,6 +24,7 @@ struct store *store_open(struct device *device, uint32_t slots, uint32_t limit, 
         return NULL;
     }
     *store = (struct store){.device = device,
+                            .first = first,
                             .slots = slots,
                             .limit = MAX(limit, slots),
                             .fixed = fixed,
@@ -30,9 +32,9 @@ struct store *store_open(struct device *device, uint32_t slots, uint32_t limit, 
                             .oldest = 1,
                             .sealed = epochs,
                             .held = held,
-                            .free = slots - FIRST_SLOT,
-                            .cursor = FIRST_SLOT,
-                            .written_end = FIRST_SLOT,
+                            .free = slots - first,
+                            .cursor = first,
+                            .written_end = first,
                             .gather_buffer = -1};
     return store;
 }

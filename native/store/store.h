@@ -13,7 +13,7 @@
 
 struct store {
     struct device *device;
-    uint32_t slots, limit;
+    uint32_t first, slots, limit;
     bool fixed, unsynced;
 
     /* Per slot, WORKING | the epoch that wrote it, or the last epoch that uses it. */
@@ -43,7 +43,7 @@ struct store {
 
 static inline bool store_contains(const struct store *store, uint32_t slot)
 {
-    return slot >= FIRST_SLOT && slot < store->slots;
+    return slot >= store->first && slot < store->slots;
 }
 
 static inline bool store_in_use(const struct store *store, uint32_t slot)

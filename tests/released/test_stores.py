@@ -10,7 +10,9 @@ from tests.released.make import CPU
 
 HERE = Path(__file__).parent
 # Each with the secret that its program holds.
-STORES = pytest.mark.parametrize(("archive", "secret"), [("format-1.tar.gz", "ihfllakhchgppnlj")])
+STORES = pytest.mark.parametrize(
+    ("archive", "secret"), [("format-1.tar.gz", "ihfllakhchgppnlj"), ("format-2.tar.gz", "mnfdlfaalmhaindd")]
+)
 
 
 @STORES
@@ -25,12 +27,16 @@ def test_it_opens_whole(job, archive, secret):
 
 @pytest.mark.slow
 @STORES
-def test_it_resumes_although_its_program_is_gone(archive, secret):
+def test_it_resumes_and_saves_again_although_its_program_is_gone(archive, secret):
     with Image() as image, Guest(image) as guest:
         image.add(HERE / archive, "/opt/store.tar.gz")
         guest.boot("6.12", cpu=CPU)
-        guest.run("tar xzf /opt/store.tar.gz; touch go")
+        guest.run("tar xzf /opt/store.tar.gz")
         job = GuestJob(guest)
+        job.restore()
+        job.wait_until("[ -p /data/store/trigger ]")
+        job.persist()
+        guest.run("touch go")
         job.restore()
         assert job.wait() == 0, job.output
         assert f"secret {secret} {secret}" in job.output

@@ -6,12 +6,19 @@ from wpp_native.storage import lib
 
 SLOT, SECTOR = 4096, 512
 VERSION_AT, SEQUENCE_AT, CATALOG_AT = 8, 32, 56
+PLACES, FIRST_SLOT = (0, 16), 32
 ENTRY_BYTES = 88
 SECTIONS = {"metadata": 40, "regions": 56, "directory": 72}
 
 
 def crc(data):
     return lib.crc32c(bytes(data), len(data))
+
+
+def empty_format_1():
+    """A store as the first release made it, which later ones go on with in that format."""
+    copies = (struct.pack("<8sII16xQ", b"wpp\x1astor", 1, 2, n).ljust(SECTOR - 4, b"\0") for n in (0, 1))
+    return b"".join((copy + struct.pack("<I", crc(copy))) * (SLOT // SECTOR) for copy in copies)
 
 
 class Anatomy:
@@ -21,7 +28,7 @@ class Anatomy:
         self.image = bytearray(image)
         self.parts = {}
         self._refs = []  # where each ref lies, before those in the slot that it names
-        self.newest_place = max((0, 1), key=lambda place: self._read("<Q", place * SLOT + SEQUENCE_AT))
+        self.newest_place = max(PLACES, key=lambda place: self._read("<Q", place * SLOT + SEQUENCE_AT))
         self.catalog, places = self._blob(self.newest_place * SLOT + CATALOG_AT)
         for entry in places[::ENTRY_BYTES]:
             parts = self.parts[self._read("<Q", entry)[0]] = {"leaves": [], "pages": []}
@@ -55,13 +62,13 @@ class Anatomy:
         for at in reversed(self._refs):
             (slot,) = struct.unpack_from("<I", image, at)
             struct.pack_into("<I", image, at + 4, crc(image[slot * SLOT : (slot + 1) * SLOT]))
-        for place in (0, SLOT):
+        for place in (slot * SLOT for slot in PLACES):
             copy = image[place : place + SECTOR - 4]
             image[place : place + SLOT] = (copy + struct.pack("<I", crc(copy))) * (SLOT // SECTOR)
         return image
 
     def with_version(self, version):
         image = self.image.copy()
-        for place in (0, SLOT):
+        for place in (slot * SLOT for slot in PLACES):
             struct.pack_into("<I", image, place + VERSION_AT, version)
         return self.repaired(image)

@@ -1,6 +1,6 @@
 import pytest
 
-from tests.storage.anatomy import SECTOR, SLOT, Anatomy
+from tests.storage.anatomy import FIRST_SLOT, SECTOR, SLOT, Anatomy, empty_format_1
 from tests.storage.toy import Toy, open_store
 from wpp_user.errors import StoreDamaged, StoreError
 
@@ -64,13 +64,39 @@ def test_a_lost_record_is_reported_and_not_passed_over(saved):
     saved.expect_only_the_first()
 
 
+@pytest.mark.parametrize("lead", [0, 1, 15])
+def test_no_physical_block_of_64_kib_holds_a_record_and_anything_else(saved, lead):
+    """A file need not begin at the start of a block."""
+    start = max(saved.anatomy.newest_place - lead, 0) * SLOT
+    end = (saved.anatomy.newest_place - lead + 16) * SLOT
+    image = saved.anatomy.image.copy()
+    image[start:end] = b"x" * (end - start)
+    saved.path.write_bytes(image)
+    saved.expect_only_the_first()
+
+
+def test_a_page_in_format_1_is_not_taken_for_a_record(saved, path):
+    path.write_bytes(empty_format_1())
+    toy = Toy(40)
+    for address in toy.addresses:
+        toy.write(address, saved.anatomy.image[16 * SLOT : 17 * SLOT])
+    with open_store(path) as firmware:
+        toy.save(firmware)
+        toy.save(firmware)
+    image = path.read_bytes()
+    assert image[16 * SLOT : 17 * SLOT] == toy.pages[0]
+    path.write_bytes(bytes(SLOT) + image[SLOT:])
+    with open_store(path) as firmware:
+        assert toy.load(firmware, 2) == toy.state()
+
+
 def test_both_records_lost(saved):
-    saved.flip(*range(33, 2 * SLOT, SECTOR))
+    saved.flip(*range(33, FIRST_SLOT * SLOT, SECTOR))
     with pytest.raises(StoreDamaged, match="both commit records"):
         open_store(saved.path)
 
 
-@pytest.mark.parametrize("length", [100, 600, SLOT, 2 * SLOT, 10 * SLOT + 1, -SLOT, -1])
+@pytest.mark.parametrize("length", [100, 600, SLOT, 2 * SLOT, 20 * SLOT, 40 * SLOT + 1, -SLOT, -1])
 def test_truncation(saved, backend, length):
     saved.path.write_bytes(saved.anatomy.image[:length])
     with pytest.raises(StoreDamaged, match="truncated"):
@@ -86,8 +112,8 @@ def test_a_foreign_file_is_left_alone(path, content):
 
 
 def test_a_newer_format(saved):
-    saved.path.write_bytes(saved.anatomy.with_version(2))
-    with pytest.raises(StoreError, match=r"format 2, .* newer wpp"):
+    saved.path.write_bytes(saved.anatomy.with_version(3))
+    with pytest.raises(StoreError, match=r"format 3, .* newer wpp"):
         open_store(saved.path)
 
 

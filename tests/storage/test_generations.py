@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from tests.storage.anatomy import FIRST_SLOT
 from tests.storage.toy import OWNER, PAGE, SPACE, Toy, open_store
 from wpp_user.errors import NoSave, StoreError, UsageError
 from wpp_user.firmware import MAX_KEEP, Firmware, Region
@@ -141,7 +142,7 @@ def test_reset_keeps_generations_and_discard_does_not(path):
         firmware.reset()
         assert (firmware.spaces(), firmware.counts().stored, numbers(firmware)) == ([], 0, [1])
         firmware.discard()
-        assert (firmware.size(), toy.saved_in(path)) == (2 * PAGE, {})
+        assert (firmware.size(), toy.saved_in(path)) == (FIRST_SLOT * PAGE, {})
         with pytest.raises(NoSave, match="holds no save"):
             firmware.restore_from_device(1)
         toy.save(firmware)

@@ -9,6 +9,7 @@ import struct
 
 import pytest
 
+from tests.storage.anatomy import FIRST_SLOT
 from tests.storage.toy import LEAF, PAGE, SPACE, Toy, memory_file, open_store, runs
 from wpp_user.errors import RestoreFailed, SaveFailed
 from wpp_user.firmware import FileBytes, PageCounts, ProcessMemory, ProcessSink
@@ -274,7 +275,7 @@ def test_a_file_with_a_short_last_page(firmware):
 def test_a_vast_sparse_space_costs_what_its_pages_cost(firmware):
     toy = Toy(4, stride=100 << 30)
     toy.save(firmware)
-    assert firmware.size() < 40 * PAGE
+    assert firmware.size() < (FIRST_SLOT + 38) * PAGE
     assert toy.load(firmware, 1) == toy.state()
 
 

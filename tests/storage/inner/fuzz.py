@@ -10,7 +10,7 @@ import struct
 import pytest
 
 import wpp_native.storage
-from tests.storage.anatomy import SLOT, Anatomy
+from tests.storage.anatomy import FIRST_SLOT, PLACES, SLOT, Anatomy
 from tests.storage.toy import LEAF, SPACE, Toy, open_store
 from wpp_user.errors import StoreError
 from wpp_user.firmware import FileBytes, Region
@@ -51,13 +51,13 @@ def sample(quick_directory):
 def mutated(anatomy, dice):
     image = anatomy.image.copy()
     kinds = [
-        [0, 1],
+        PLACES,
         anatomy.catalog,
         *(slots for parts in anatomy.parts.values() for slots in parts.values()),
     ]
     for _ in range(dice.choice([1, 1, 2, 5])):
         start = dice.choice(dice.choice([*kinds, anatomy.catalog])) * SLOT
-        used = len(image[start : start + (72 if start < 2 * SLOT else SLOT)].rstrip(b"\0"))
+        used = len(image[start : start + (72 if start < FIRST_SLOT * SLOT else SLOT)].rstrip(b"\0"))
         at = start + dice.randrange(0, min(used + 8, SLOT - 8), 4)
         how = dice.randrange(4)
         if how == 0:

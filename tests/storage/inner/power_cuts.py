@@ -8,18 +8,21 @@ begins on one of those remains.
 import errno
 import random
 import struct
+from contextlib import suppress
 
 import pytest
 from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 
+from tests.storage.anatomy import FIRST_SLOT, empty_format_1
 from tests.storage.faults import FLUSH, RESIZE, WRITE
 from tests.storage.toy import LEAF, PAGE, Toy, open_store
-from wpp_user.errors import StoreError
+from wpp_user.errors import StoreDamaged, StoreError
 
 CRASH_POINTS = 10_000
 CUTS_PER_LIFE = 50
 SECTOR = 512
+LARGE_SECTOR = 64 << 10
 STEPS = ["save"] * 5 + ["drain"] * 3 + ["ahead", "reopen", "restore", "failed save", "annotate", "discard"]
 HEAD = struct.Struct("<3q")
 
@@ -52,14 +55,29 @@ def torn(offset, data, dice):
     return pieces
 
 
-def remains(base, calls, dice):
+def is_record(offset):
+    return offset < FIRST_SLOT * PAGE
+
+
+def spoil(image, offset, data, dice, lead):
+    """A disk with large sectors rewrites each one whole. The file begins `lead` bytes into one."""
+    at = offset + dice.randrange(len(data))
+    start = at - (at + lead) % LARGE_SECTOR
+    start, end = max(start, 0), min(start + LARGE_SECTOR, len(image))
+    image[start:end] = dice.choice([bytes, dice.randbytes])(max(end - start, 0))
+
+
+def remains(base, calls, dice, spoils=lambda offset: False):
+    """`spoils` says of a torn write whether it takes all of a large sector with it."""
     durable = max((i for i, (_, call, _, _) in enumerate(calls) if call == FLUSH), default=0)
     image = bytearray(base)
     for _, call, offset, data in calls[:durable]:
         apply(image, call, offset, data)
     for _, call, offset, data in dice.sample(calls[durable:], len(calls) - durable):
         fate = dice.choice(["lost", "whole", "torn"])
-        if fate == "torn" and call == WRITE:
+        if fate == "torn" and call == WRITE and spoils(offset):
+            spoil(image, offset, data, dice, dice.choice([0, dice.randrange(0, LARGE_SECTOR, PAGE)]))
+        elif fate == "torn" and call == WRITE:
             for piece in torn(offset, data, dice):
                 apply(image, WRITE, *piece)
         elif fate != "lost":
@@ -144,9 +162,9 @@ class Life:
         assert all(state == self.states[number] for number, state in found.items())
 
 
-def live(directory, faults, seed, keep, lives, disk=lambda calls: calls):
+def live(directory, faults, seed, keep, lives, disk=lambda calls: calls, start=b""):
     dice, toy = random.Random(seed), Toy(8, seed, stride=LEAF // 4)
-    (directory / "data").write_bytes(b"")
+    (directory / "data").write_bytes(start)
     for steps in lives:
         life = Life(directory, faults, toy, keep)
         for step in steps:
@@ -170,17 +188,55 @@ def test_a_cut_leaves_the_acknowledged_generation_or_a_newer_whole_one(quick_dir
     )
     @given(st.integers(0, 2**32), st.integers(1, 3), st.tuples(steps, steps))
     def check(seed, keep, lives):
-        live(quick_directory, faults, seed, keep, lives)
+        live(
+            quick_directory, faults, seed, keep, lives, start=empty_format_1() if len(cuts) % 4 == 0 else b""
+        )
         cuts.append(CUTS_PER_LIFE * len(lives))
 
     check()
     assert sum(cuts) >= CRASH_POINTS
 
 
+def cut_with_large_sectors(directory, faults, start, spoils):
+    """Yields, for each cut, whether the last acknowledged generation or a newer one is whole."""
+    dice, toy, path = random.Random(0), Toy(8, stride=LEAF // 4), directory / "data"
+    path.write_bytes(start)
+    with open_store(path) as firmware:
+        toy.save(firmware)
+    life = Life(directory, faults, toy, 2)
+    for step in ["save", "drain", "save", "annotate", "reopen", "restore", "save", "save"]:
+        life.step(step)
+    calls = life.end()
+    for end in (end for end, call in enumerate(calls, 1) if call[1] == WRITE and spoils(call[2])):
+        promised = [choices for since, choices in life.promises if since <= calls[end - 1][0]][-1]
+        for _ in range(12):
+            path.write_bytes(remains(life.base, calls[:end], dice, spoils))
+            whole = [0]
+            with suppress(StoreError), open_store(path) as firmware:
+                for generation in firmware.generations():
+                    with suppress(StoreDamaged):
+                        assert toy.load(firmware, generation.number) == life.states[generation.number]
+                        whole.append(generation.number)
+            yield max(whole) >= min(choice[-1] for choice in promised)
+
+
+def test_a_record_that_spoils_its_large_sector_takes_no_generation_along(quick_directory, faults):
+    outcomes = list(cut_with_large_sectors(quick_directory, faults, b"", is_record))
+    assert outcomes and all(outcomes)
+    assert not all(
+        cut_with_large_sectors(quick_directory, faults, empty_format_1(), lambda at: at < 2 * PAGE)
+    )
+
+
+def test_a_page_that_spoils_its_large_sector_never_gives_wrong_state(quick_directory, faults):
+    """It can damage a kept generation, as docs/store-format.md says."""
+    assert set(cut_with_large_sectors(quick_directory, faults, b"", lambda _: True)) == {True, False}
+
+
 @pytest.mark.parametrize("side", [-1, 1], ids=["before the record", "after the record"])
 def test_the_check_fails_without_either_barrier(quick_directory, faults, side):
     def without_barrier(calls):
-        records = [i for i, (_, call, offset, _) in enumerate(calls) if call == WRITE and offset < 2 * PAGE]
+        records = [i for i, (_, call, offset, _) in enumerate(calls) if call == WRITE and is_record(offset)]
         ignored = {i + side for i in records[2:]}  # the first two format the store
         assert all(calls[i][1] == FLUSH for i in ignored)
         return [
