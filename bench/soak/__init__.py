@@ -1,0 +1,1 @@
+"""Snapshots real programs many times, and runs every generation to its end."""
