@@ -47,6 +47,8 @@ int tracer_interrupt(int tid);
 /* Returns how many interrupted threads are still not held, once none has been for so long. */
 int tracer_await_holds(int64_t timeout_us);
 int tracer_state(int tid);
+/* How many of its stops have been seen. At each, the call that it was in before has ended. */
+uint64_t tracer_stops(int tid);
 void tracer_release(int tid, int for_good);
 /* The call that restart_syscall stands for in a thread at `pc`, or -1 if it was never seen. */
 long tracer_restarted_call(int tid, uint64_t pc);
@@ -158,6 +160,7 @@ void use_up_pids(int last);
 #define SCAN_SOFT_DIRTY 4
 #define SCAN_GUARDS 8 /* The kernel can tell guard pages from swapped ones. */
 #define SCAN_SHOWS_HOLES 16 /* It counts pages that have no page table as written. */
+#define SCAN_PROBE_SWAPPED 32 /* Tell guard pages from swapped ones by reading them. */
 
 struct scan_range {
     uint64_t start;
@@ -178,10 +181,15 @@ struct run_list {
     uint64_t capacity;
 };
 
-int scan_pages(int pagemap_fd, int flags, const struct scan_range *ranges, int count, struct run_list *pages,
-               struct run_list *guards);
-/* Marks each range of which some part is not registered with a userfaultfd. */
-int scan_unregistered(int pagemap_fd, const struct scan_range *ranges, int count, uint8_t *unregistered);
+/* `memory_fd` is /proc/PID/mem if the process is frozen, and else -1. Only with it are the lists exact. */
+int scan_pages(int pagemap_fd, int memory_fd, int flags, const struct scan_range *ranges, int count,
+               struct run_list *pages, struct run_list *guards);
+/* Adds the guard pages of ranges whose other pages do not matter. */
+int scan_guards(int pagemap_fd, int flags, const struct scan_range *ranges, int count, struct run_list *guards);
+/* Marks each range of which some part is not registered with a userfaultfd. Unless `userfaultfd` is -1, a
+ * range that is registered with another one is the error EBUSY. */
+int scan_unregistered(int pagemap_fd, int userfaultfd, const struct scan_range *ranges, int count,
+                      uint8_t *unregistered);
 /* Returns the SCAN_IOCTL and SCAN_GUARDS that this kernel has. */
 int scan_features(int pagemap_fd);
 /* The range is registered and has never been touched. */

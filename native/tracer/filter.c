@@ -7,6 +7,8 @@
 #include "tracer/internal.h"
 
 #define PRCTL_SET_MEMORY_MERGE 67
+#define ADVICE_GUARD_INSTALL 102
+#define IOCTL_NEW_USERFAULTFD 0xaa00 /* On /dev/userfaultfd. */
 
 #define ALLOW SECCOMP_RET_ALLOW
 #define STOP(kind) (SECCOMP_RET_TRACE | (kind))
@@ -24,6 +26,15 @@ static const struct sock_filter preamble[] = {
 
 static const struct sock_filter no_io_uring[] = {
     WHEN(CALL_IO_URING_SETUP, SECCOMP_RET_ERRNO | ENOSYS),
+};
+
+/* Other parts look at ioctl too, so this one leaves the call's number loaded for them. */
+static const struct sock_filter own_userfaultfd[] = {
+    WHEN(SYS_userfaultfd, STOP(EVENT_USERFAULTFD)),
+    UNLESS(BPF_JEQ, SYS_ioctl, 4),
+    LOAD(args[1]),
+    WHEN(IOCTL_NEW_USERFAULTFD, STOP(EVENT_USERFAULTFD)),
+    LOAD(nr),
 };
 
 static const struct sock_filter mapping_calls[] = {
@@ -46,16 +57,16 @@ static const struct sock_filter mapping_calls[] = {
     WHEN(CALL_MAP_SHADOW_STACK, STOP(EVENT_RARE_CALL)),
     WHEN(CALL_PROCESS_MADVISE, STOP(EVENT_RARE_CALL)),
     WHEN(SYS_mlockall, STOP(EVENT_MAPPING_POLICY)),
-    WHEN(SYS_userfaultfd, STOP(EVENT_USERFAULTFD)),
 
     UNLESS(BPF_JEQ, SYS_prctl, 4),
     LOAD(args[0]),
     WHEN(PRCTL_SET_MEMORY_MERGE, STOP(EVENT_MAPPING_POLICY)),
     RETURN(ALLOW),
 
-    /* Allocators give pages back all the time; only advice that sets a flag is worth a stop. */
-    UNLESS(BPF_JEQ, SYS_madvise, 12),
+    /* Allocators give pages back all the time; only advice that sets a flag or a guard is worth a stop. */
+    UNLESS(BPF_JEQ, SYS_madvise, 14),
     LOAD(args[2]),
+    WHEN(ADVICE_GUARD_INSTALL, STOP(EVENT_MADVISE)),
     WHEN(MADV_WILLNEED, ALLOW),
     WHEN(MADV_DONTNEED, ALLOW),
     WHEN(MADV_FREE, ALLOW),
@@ -71,12 +82,13 @@ int filter_build(void *program, int capacity, int intercept, int deny_io_uring)
 {
     char *end = program;
     if ((size_t)capacity < sizeof preamble + sizeof no_io_uring + sizeof mapping_calls + sizeof the_rest +
-                               FILE_CALLS_FILTER_SIZE)
+                               sizeof own_userfaultfd + FILE_CALLS_FILTER_SIZE)
         return -ENOSPC;
     if (!intercept && !deny_io_uring)
         return 0;
     end = mempcpy(end, preamble, sizeof preamble);
     end = mempcpy(end, no_io_uring, deny_io_uring ? sizeof no_io_uring : 0);
+    end = mempcpy(end, own_userfaultfd, intercept ? sizeof own_userfaultfd : 0);
     end += intercept ? file_calls_filter(end) : 0;
     end = mempcpy(end, mapping_calls, intercept ? sizeof mapping_calls : 0);
     end = mempcpy(end, the_rest, sizeof the_rest);

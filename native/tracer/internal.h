@@ -55,6 +55,7 @@ struct thread {
     bool parked;
     int parked_signal;
     int status;
+    uint64_t stops;
     struct tracer_event call; /* The mapping call that it is in, if kind is not 0. */
     struct tracer_event file_call; /* What it is parked for, if kind is not 0. The result is the number. */
     uint64_t own_mask;

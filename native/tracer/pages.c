@@ -1,4 +1,5 @@
 /* Finds the pages of a process that a save needs, and which of them were written since the last look. */
+#include <linux/userfaultfd.h>
 #include <stdlib.h>
 #include <sys/ioctl.h>
 #include <sys/param.h>
@@ -29,6 +30,9 @@ struct scan_arguments {
 #define ENTRY_PRESENT (1ULL << 63)
 
 #define CHUNK 4096
+#define FEW 64
+/* A page that was just read is hardly ever evicted again at once. */
+#define MOST_READS 8
 /* Looking closely at this much takes as long as one more call. */
 #define WORTH_A_CALL (64 * ARCH_PAGE_SIZE)
 #define THICK_STRETCH (256UL << 20)
@@ -37,7 +41,7 @@ struct scan_arguments {
     .size = sizeof(struct scan_arguments), .start = from, .end = to, .vec = (uint64_t)(runs), .vec_len = room
 
 struct scan {
-    int fd, flags;
+    int fd, memory, flags;
     struct run_list *pages, *guards;
 };
 
@@ -72,33 +76,122 @@ static int scan_more(int fd, struct scan_arguments *arguments)
     return count;
 }
 
+static int read_entries(int fd, uint64_t address, uint64_t end, uint64_t *entries)
+{
+    size_t wanted = MIN((end - address) / ARCH_PAGE_SIZE, CHUNK) * sizeof *entries;
+    ssize_t size = pread(fd, entries, wanted, address / ARCH_PAGE_SIZE * sizeof *entries);
+    return size > 0 ? (int)(size / sizeof *entries) : size ? -errno : -ESRCH;
+}
+
+static bool is_frozen(const struct scan *scan)
+{
+    return scan->memory >= 0;
+}
+
+static bool doubts_swapped(const struct scan *scan, const struct scan_range *range)
+{
+    return is_frozen(scan) && (range->file || scan->flags & SCAN_PROBE_SWAPPED);
+}
+
+/*
+ * A marker in an empty entry looks like a swapped page. A guard page is one, and a protected page of a file
+ * mapping leaves one when it is dropped or truncated. Reading the page shows what is there.
+ */
+static int take_swapped(const struct scan *scan, const struct scan_range *range, uint64_t address, bool written)
+{
+    uint64_t entry = ENTRY_SWAPPED, end = address + ARCH_PAGE_SIZE;
+    for (int reads = 0; entry & ENTRY_SWAPPED && reads < MOST_READS; reads++) {
+        char byte;
+        ssize_t got = pread(scan->memory, &byte, 1, address);
+        if (!got || (got < 0 && errno != EIO))
+            return got ? -errno : -ESRCH;
+        int count = read_entries(scan->fd, address, end, &entry);
+        if (count < 0)
+            return count;
+        if (got < 0)
+            return entry & ENTRY_GUARD || !range->file ? append(scan->guards, address, end, false) : 0;
+    }
+    if (range->file && (entry & ENTRY_FILE || !(entry & (ENTRY_PRESENT | ENTRY_SWAPPED))))
+        return 0;
+    return append(scan->pages, address, end, written);
+}
+
+static int take_run(const struct scan *scan, const struct scan_range *range, const struct page_run *run)
+{
+    if (run->written & IS_GUARD)
+        return append(scan->guards, run->start, run->end, false);
+    /* What looks swapped in a file mapping may have been dropped, so its copy in the store does not count. */
+    bool written = !range->tracked || run->written & (IS_WRITTEN | (range->file ? IS_SWAPPED : 0));
+    if (!(run->written & IS_SWAPPED && doubts_swapped(scan, range)))
+        return append(scan->pages, run->start, run->end, written);
+    int error = 0;
+    for (uint64_t address = run->start; address < run->end && !error; address += ARCH_PAGE_SIZE)
+        error = take_swapped(scan, range, address, written);
+    return error;
+}
+
+static int find_guards(const struct scan *scan, uint64_t start, uint64_t end)
+{
+    struct page_run found[FEW];
+    struct scan_arguments arguments = {SCAN_OF(start, end, found, FEW), .all_of = IS_GUARD, .returned = IS_GUARD};
+    int error = 0;
+    while (arguments.start < end && !error) {
+        int count = scan_more(scan->fd, &arguments);
+        error = MIN(count, 0);
+        for (int i = 0; i < count && !error; i++)
+            error = append(scan->guards, found[i].start, found[i].end, false);
+    }
+    return error;
+}
+
+/* Adds a stretch with no page to the `gaps`, which are searched for guards once the next is far away. */
+static int add_gap(const struct scan *scan, struct page_run *gaps, uint64_t start, uint64_t end)
+{
+    int error = 0;
+    if (start == end)
+        return 0;
+    if (start - gaps->end >= WORTH_A_CALL) {
+        error = find_guards(scan, gaps->start, gaps->end);
+        gaps->start = start;
+    }
+    gaps->end = end;
+    return error;
+}
+
 /* Classifies each page from `start` to `end`. */
 static int scan_closely(const struct scan *scan, const struct scan_range *range, uint64_t start, uint64_t end)
 {
-    struct page_run found[CHUNK];
-    /* Asking whether a page is a file's costs a look at the page, so only file mappings pay for it. */
-    uint64_t unwanted = range->file ? IS_FILE : IS_ZERO_PAGE;
+    struct page_run found[CHUNK], gaps = {start, start, 0};
+    bool protect = range->tracked && scan->flags & SCAN_PROTECT;
+    uint64_t guard = scan->flags & SCAN_GUARDS ? IS_GUARD : 0;
+    /*
+     * Asking whether a page is a file's costs a look at the page, so only file mappings pay for it. A guard
+     * page is never protected, or it would pass for a clean page from then on.
+     */
+    uint64_t unwanted = (range->file ? IS_FILE : IS_ZERO_PAGE) | (protect ? guard : 0);
+    bool guards_apart = unwanted & IS_GUARD && is_frozen(scan);
     struct scan_arguments arguments = {
         SCAN_OF(start, end, found, CHUNK),
-        .flags = range->tracked && scan->flags & SCAN_PROTECT ? WP_MATCHING : 0,
+        .flags = protect ? WP_MATCHING : 0,
         .inverted = unwanted,
         .all_of = unwanted,
         /* Without this, protecting a range would build page tables for all of it. */
         .any_of = IS_PRESENT | IS_SWAPPED,
-        .returned = IS_WRITTEN | (range->file ? IS_SWAPPED : 0) | (scan->flags & SCAN_GUARDS ? IS_GUARD : 0),
+        .returned = IS_WRITTEN | guard | (range->file || doubts_swapped(scan, range) ? IS_SWAPPED : 0),
     };
     int error = 0;
     while (arguments.start < end && !error) {
         int count = scan_more(scan->fd, &arguments);
         error = MIN(count, 0);
-        for (int i = 0; i < count && !error; i++) {
-            /* In a file mapping, a protected page that was dropped leaves a marker that looks swapped. */
-            bool written = !range->tracked || found[i].written & (IS_WRITTEN | IS_SWAPPED);
-            error = append(found[i].written & IS_GUARD ? scan->guards : scan->pages, found[i].start,
-                           found[i].end, written);
+        for (int i = 0; i < count && !error; start = found[i++].end) {
+            error = take_run(scan, range, &found[i]);
+            if (guards_apart && !error)
+                error = add_gap(scan, &gaps, start, found[i].start);
         }
     }
-    return error;
+    if (error || !guards_apart || (error = add_gap(scan, &gaps, start, end)))
+        return error;
+    return find_guards(scan, gaps.start, gaps.end);
 }
 
 /*
@@ -152,7 +245,8 @@ static int scan_for_changes(const struct scan *scan, const struct scan_range *ra
 
 static int scan_with_ioctl(const struct scan *scan, const struct scan_range *range)
 {
-    return range->tracked && !range->file && range->end - range->start > 4 * WORTH_A_CALL
+    bool is_large = range->end - range->start > 4 * WORTH_A_CALL;
+    return range->tracked && !range->file && is_large && !doubts_swapped(scan, range)
                ? scan_for_changes(scan, range)
                : scan_closely(scan, range, range->start, range->end);
 }
@@ -161,11 +255,13 @@ static int take_entry(const struct scan *scan, const struct scan_range *range, u
 {
     if (entry & ENTRY_GUARD)
         return append(scan->guards, address, address + ARCH_PAGE_SIZE, false);
-    if (range->file && entry & ENTRY_FILE)
+    if (!scan->pages || (range->file && entry & ENTRY_FILE))
         return 0;
     /* A dropped page that is read again is the shared zero page, and is not soft-dirty. */
     bool clean = range->tracked && scan->flags & SCAN_SOFT_DIRTY && !(entry & (ENTRY_SOFT_DIRTY | ENTRY_FILE)) &&
                  entry & (ENTRY_EXCLUSIVE | ENTRY_SWAPPED);
+    if (entry & ENTRY_SWAPPED && doubts_swapped(scan, range))
+        return take_swapped(scan, range, address, !clean);
     return append(scan->pages, address, address + ARCH_PAGE_SIZE, !clean);
 }
 
@@ -174,22 +270,19 @@ static int scan_by_reading(const struct scan *scan, const struct scan_range *ran
     uint64_t entries[CHUNK];
     int error = 0;
     for (uint64_t address = range->start; address < range->end && !error;) {
-        uint64_t left = (range->end - address) / ARCH_PAGE_SIZE;
-        ssize_t size = pread(scan->fd, entries, (left < CHUNK ? left : CHUNK) * sizeof *entries,
-                             address / ARCH_PAGE_SIZE * sizeof *entries);
-        if (size <= 0)
-            return size ? -errno : -ESRCH;
-        for (size_t i = 0; i < size / sizeof *entries && !error; i++, address += ARCH_PAGE_SIZE)
+        int count = read_entries(scan->fd, address, range->end, entries);
+        error = MIN(count, 0);
+        for (int i = 0; i < count && !error; i++, address += ARCH_PAGE_SIZE)
             if (entries[i] & (ENTRY_PRESENT | ENTRY_SWAPPED))
                 error = take_entry(scan, range, address, entries[i]);
     }
     return error;
 }
 
-int scan_pages(int pagemap_fd, int flags, const struct scan_range *ranges, int count, struct run_list *pages,
-               struct run_list *guards)
+int scan_pages(int pagemap_fd, int memory_fd, int flags, const struct scan_range *ranges, int count,
+               struct run_list *pages, struct run_list *guards)
 {
-    struct scan scan = {pagemap_fd, flags, pages, guards};
+    struct scan scan = {pagemap_fd, memory_fd, flags, pages, guards};
     int error = 0;
     pages->count = guards->count = 0;
     for (int i = 0; i < count && !error; i++)
@@ -197,20 +290,43 @@ int scan_pages(int pagemap_fd, int flags, const struct scan_range *ranges, int c
     return error;
 }
 
-int scan_unregistered(int pagemap_fd, const struct scan_range *ranges, int count, uint8_t *unregistered)
+int scan_guards(int pagemap_fd, int flags, const struct scan_range *ranges, int count, struct run_list *guards)
+{
+    struct scan scan = {pagemap_fd, -1, flags, NULL, guards};
+    int error = 0;
+    for (int i = 0; i < count && !error; i++)
+        error = flags & SCAN_GUARDS ? find_guards(&scan, ranges[i].start, ranges[i].end)
+                                    : scan_by_reading(&scan, &ranges[i]);
+    return error;
+}
+
+static int is_unregistered(int pagemap_fd, const struct scan_range *range)
+{
+    struct page_run found;
+    struct scan_arguments arguments = {
+        SCAN_OF(range->start, range->end, &found, 1),
+        .max_pages = 1,
+        .inverted = IS_REGISTERED,
+        .all_of = IS_REGISTERED,
+        .returned = IS_REGISTERED,
+    };
+    return scan_more(pagemap_fd, &arguments);
+}
+
+int scan_unregistered(int pagemap_fd, int userfaultfd, const struct scan_range *ranges, int count,
+                      uint8_t *unregistered)
 {
     for (int i = 0; i < count; i++) {
-        struct page_run found;
-        struct scan_arguments arguments = {
-            SCAN_OF(ranges[i].start, ranges[i].end, &found, 1),
-            .max_pages = 1,
-            .inverted = IS_REGISTERED,
-            .all_of = IS_REGISTERED,
-            .returned = IS_REGISTERED,
-        };
-        int result = ioctl(pagemap_fd, SCAN_REQUEST, &arguments);
+        int result = is_unregistered(pagemap_fd, &ranges[i]);
+        if (!result && userfaultfd >= 0) {
+            /* Registering a page again changes nothing, unless the range was replaced just now. */
+            struct uffdio_register page = {{ranges[i].start, ARCH_PAGE_SIZE}, UFFDIO_REGISTER_MODE_WP, 0};
+            if (ioctl(userfaultfd, UFFDIO_REGISTER, &page) && errno == EBUSY)
+                return -EBUSY;
+            result = is_unregistered(pagemap_fd, &ranges[i]);
+        }
         if (result < 0)
-            return -errno;
+            return result;
         unregistered[i] = result > 0;
     }
     return 0;

@@ -159,11 +159,11 @@ static void on_call_entry(struct thread *thread)
         struct tracer_event call = {info.seccomp.ret_data, thread_process(thread), thread->tid, 0, {0}};
         memcpy(call.arguments, info.seccomp.args, sizeof call.arguments);
         /* munmap counts from its start: another thread may be given the range before it returns. */
-        if (call.kind == EVENT_MUNMAP)
+        if (call.kind == EVENT_MUNMAP || (call.kind == EVENT_USERFAULTFD && thread->wanted))
             post(&call);
         else if (call.kind > 0 && call.kind <= EVENT_MAPPING_POLICY)
             thread->call = call;
-        else if (call.kind == EVENT_USERFAULTFD && !thread->wanted)
+        else if (call.kind == EVENT_USERFAULTFD)
             return park(thread, EVENT_USERFAULTFD, 0);
         linger_until = now_us() + LINGER_US;
         if ((call.kind == EVENT_FILE_CALL || call.kind == EVENT_MMAP) &&
@@ -229,6 +229,7 @@ static void on_status(pid_t tid, int status)
         set_wanted(thread, hold_newcomers);
     }
     int event = status >> 16, signal = WSTOPSIG(status);
+    thread->stops++;
     thread->settled = event == PTRACE_EVENT_STOP;
     if (thread->settled)
         thread->stopped = signal != SIGTRAP;
@@ -417,6 +418,12 @@ int tracer_state(int tid)
     if (!thread || !thread->attached)
         return THREAD_UNKNOWN;
     return !is_still_held(thread) ? THREAD_RUNNING : thread->stopped ? THREAD_HELD_STOPPED : THREAD_HELD;
+}
+
+uint64_t tracer_stops(int tid)
+{
+    struct thread *thread = thread_find(tid);
+    return thread ? thread->stops : 0;
 }
 
 void tracer_release(int tid, int for_good)

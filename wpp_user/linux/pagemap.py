@@ -64,12 +64,12 @@ class Pagemap:
 
     def scan(self, ranges: Sequence[Range], pages: Runs, guards: Runs, *, protect: bool, soft: bool) -> None:
         flags = lib.SCAN_SOFT_DIRTY if soft else _features() | lib.SCAN_PROTECT * protect
-        checked(lib.scan_pages(self.fd, flags, _pack(ranges), len(ranges), pages.native, guards.native))
+        checked(lib.scan_pages(self.fd, -1, flags, _pack(ranges), len(ranges), pages.native, guards.native))
 
     def unregistered(self, ranges: Sequence[Range]) -> list[int]:
         """For each range, whether some of it is not watched by a userfaultfd."""
         marks = ffi.new("uint8_t[]", len(ranges))
-        checked(lib.scan_unregistered(self.fd, _pack(ranges), len(ranges), marks))
+        checked(lib.scan_unregistered(self.fd, -1, _pack(ranges), len(ranges), marks))
         return list(marks)
 
 

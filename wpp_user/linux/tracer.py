@@ -85,6 +85,11 @@ def is_stopped(tid: int) -> bool:
     return lib.tracer_state(tid) == lib.THREAD_HELD_STOPPED
 
 
+def stops(tid: int) -> int:
+    """How many of its stops have been seen."""
+    return lib.tracer_stops(tid)
+
+
 def release(tid: int, *, for_good: bool = False) -> None:
     lib.tracer_release(tid, for_good)
 
