@@ -119,6 +119,10 @@ int tracer_settle(int tid);
 /* The job's seccomp filter, as struct sock_filter[]. Returns its size in bytes. */
 int filter_build(void *program, int capacity, int intercept, int deny_io_uring);
 
+/* How often the job has connected to a destination; -1 if that is not known. Any thread may ask. */
+int64_t connects_count(char kind, const void *key, int size);
+void connects_add(char kind, const void *key, int size);
+
 /* Starting init, and under it the program. */
 
 #define SPAWN_IDS 1

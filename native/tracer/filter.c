@@ -3,6 +3,7 @@
 #include <linux/seccomp.h>
 #include <string.h>
 #include <sys/mman.h>
+#include <sys/socket.h>
 
 #include "tracer/internal.h"
 
@@ -16,6 +17,8 @@
 #define LOAD(field) BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(struct seccomp_data, field))
 #define UNLESS(test, value, skip) BPF_JUMP(BPF_JMP | (test) | BPF_K, value, 0, skip)
 #define WHEN(value, action) UNLESS(BPF_JEQ, value, 1), RETURN(action)
+#define WHEN_FLAG(call, argument, flag, action)                                                              \
+    UNLESS(BPF_JEQ, call, 4), LOAD(args[argument]), UNLESS(BPF_JSET, flag, 1), RETURN(action), RETURN(ALLOW)
 
 static const struct sock_filter preamble[] = {
     LOAD(arch),
@@ -57,6 +60,11 @@ static const struct sock_filter mapping_calls[] = {
     WHEN(CALL_MAP_SHADOW_STACK, STOP(EVENT_RARE_CALL)),
     WHEN(CALL_PROCESS_MADVISE, STOP(EVENT_RARE_CALL)),
     WHEN(SYS_mlockall, STOP(EVENT_MAPPING_POLICY)),
+
+    /* With TCP Fast Open, a send connects. */
+    WHEN(SYS_connect, STOP(STOP_CONNECT)),
+    WHEN_FLAG(SYS_sendto, 3, MSG_FASTOPEN, STOP(STOP_FAST_OPEN)),
+    WHEN_FLAG(SYS_sendmsg, 2, MSG_FASTOPEN, STOP(STOP_FAST_OPEN)),
 
     UNLESS(BPF_JEQ, SYS_prctl, 4),
     LOAD(args[0]),

@@ -72,6 +72,12 @@ static inline int64_t now_us(void)
     return now.tv_sec * 1000000 + now.tv_nsec / 1000;
 }
 
+/* connects.c. These stops post no event. */
+#define STOP_CONNECT 200
+#define STOP_FAST_OPEN 201
+extern bool connects_are_counted;
+void note_connect(pid_t tid, uint64_t address, uint32_t size);
+
 /* threads.c */
 struct thread *thread_find(pid_t tid);
 struct thread *thread_get(pid_t tid);

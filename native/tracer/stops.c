@@ -163,6 +163,10 @@ static void on_call_entry(struct thread *thread)
             post(&call);
         else if (call.kind > 0 && call.kind <= EVENT_MAPPING_POLICY)
             thread->call = call;
+        else if (call.kind == STOP_CONNECT)
+            note_connect(thread->tid, call.arguments[1], call.arguments[2]);
+        else if (call.kind == STOP_FAST_OPEN)
+            connects_add('?', NULL, 0);
         else if (call.kind == EVENT_USERFAULTFD)
             return park(thread, EVENT_USERFAULTFD, 0);
         linger_until = now_us() + LINGER_US;
@@ -330,7 +334,7 @@ int tracer_open(int intercept)
     sigset_t set;
     sigemptyset(&set);
     sigaddset(&set, SIGCHLD);
-    intercepting = intercept;
+    connects_are_counted = intercepting = intercept;
     child_signals = signalfd(child_signals, &set, SFD_NONBLOCK | SFD_CLOEXEC);
     return child_signals < 0 ? -errno : 0;
 }
