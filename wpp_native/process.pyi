@@ -42,6 +42,7 @@ class _Lib:
     WANT_NAMES: int
     WANT_DESCRIPTORS: int
     WANT_SYNCS: int
+    EVENT_PTRACER: int
     THREAD_UNKNOWN: int
     THREAD_RUNNING: int
     THREAD_HELD: int

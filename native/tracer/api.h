@@ -17,6 +17,7 @@
 #define EVENT_GONE 10        /* A process or a child ended; result is its wait status. */
 #define EVENT_SIGNAL 11      /* A thread is parked with a signal from outside the job, which is the result. */
 #define EVENT_USERFAULTFD 12 /* A thread is parked on its way to make a userfaultfd of its own. */
+#define EVENT_PTRACER 13     /* prctl(PR_SET_PTRACER) has returned. */
 #define EVENT_FILE_CALL 20   /* A thread is parked on its way to change a file. */
 #define EVENT_FILE_DONE 21   /* A followed file call has returned its result; the thread may be parked. */
 

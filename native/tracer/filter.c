@@ -3,6 +3,7 @@
 #include <linux/seccomp.h>
 #include <string.h>
 #include <sys/mman.h>
+#include <sys/prctl.h>
 #include <sys/socket.h>
 
 #include "tracer/internal.h"
@@ -66,9 +67,10 @@ static const struct sock_filter mapping_calls[] = {
     WHEN_FLAG(SYS_sendto, 3, MSG_FASTOPEN, STOP(STOP_FAST_OPEN)),
     WHEN_FLAG(SYS_sendmsg, 2, MSG_FASTOPEN, STOP(STOP_FAST_OPEN)),
 
-    UNLESS(BPF_JEQ, SYS_prctl, 4),
+    UNLESS(BPF_JEQ, SYS_prctl, 6),
     LOAD(args[0]),
     WHEN(PRCTL_SET_MEMORY_MERGE, STOP(EVENT_MAPPING_POLICY)),
+    WHEN(PR_SET_PTRACER, STOP(EVENT_PTRACER)),
     RETURN(ALLOW),
 
     /* Allocators give pages back all the time; only advice that sets a flag or a guard is worth a stop. */

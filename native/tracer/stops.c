@@ -161,7 +161,7 @@ static void on_call_entry(struct thread *thread)
         /* munmap counts from its start: another thread may be given the range before it returns. */
         if (call.kind == EVENT_MUNMAP || (call.kind == EVENT_USERFAULTFD && thread->wanted))
             post(&call);
-        else if (call.kind > 0 && call.kind <= EVENT_MAPPING_POLICY)
+        else if ((call.kind > 0 && call.kind <= EVENT_MAPPING_POLICY) || call.kind == EVENT_PTRACER)
             thread->call = call;
         else if (call.kind == STOP_CONNECT)
             note_connect(thread->tid, call.arguments[1], call.arguments[2]);
