@@ -6,6 +6,7 @@ import errno
 import fcntl
 import os
 import stat
+from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any, Literal
 
@@ -16,7 +17,13 @@ from wpp_native.storage import ffi, lib
 Backend = Literal["file", "mmap"]
 
 STALL_SECONDS = 5.0
-_COMMANDS = {lib.OP_READ: "read", lib.OP_WRITE: "write", lib.OP_FLUSH: "barrier", lib.OP_RESIZE: "resize"}
+_COMMANDS = {
+    lib.OP_READ: "read",
+    lib.OP_WRITE: "write",
+    lib.OP_FLUSH: "barrier",
+    lib.OP_RESIZE: "allocate",
+    lib.OP_PUNCH: "punch",
+}
 
 
 class Device:
@@ -85,6 +92,20 @@ class Device:
     def resize(self, size: int) -> None:
         check(lib.device_resize(self.handle, size))
 
+    def holes(self) -> Iterator[tuple[int, int]]:
+        """Room that was allocated and never written may be among them, unless the file has all its room."""
+        found, end = os.fstat(self._fd), 0
+        with suppress(OSError):
+            while found.st_blocks * 512 < found.st_size and end < found.st_size:
+                start = os.lseek(self._fd, end, os.SEEK_HOLE)
+                try:
+                    end = os.lseek(self._fd, start, os.SEEK_DATA)
+                except OSError as error:
+                    if error.errno != errno.ENXIO:
+                        raise
+                    end = found.st_size
+                yield start, end
+
     def read(self, offset: int, length: int) -> bytes:
         data = bytearray(length)
         check(lib.device_read(self.handle, offset, ffi.from_buffer(data), length))
@@ -136,8 +157,8 @@ class Device:
 
 def _describe(command: Any) -> str:
     text = f"ring entry {command.entry}: {_COMMANDS[command.operation]}"
-    if command.operation == lib.OP_RESIZE:
-        return f"{text} to {command.offset} bytes"
+    if command.operation == lib.OP_RESIZE and not command.length:
+        return f"ring entry {command.entry}: resize to {command.offset} bytes"
     return f"{text} {command.length} bytes at {command.offset:#x}" if command.length else text
 
 

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import errno
 import struct
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 from fpga_backend.device import Device
 from fpga_backend.errors import Damaged, Fault, check
@@ -20,6 +21,15 @@ def slots_for(length: int) -> int:
 
 def _refs(packed: bytes | bytearray) -> tuple[Any, int]:
     return ffi.from_buffer("struct ref[]", packed), len(packed) // _REF.size
+
+
+class Usage(NamedTuple):
+    """In slots. All from `end` on are holes, for which the disk holds no room."""
+
+    end: int
+    used: int
+    free: int
+    holes: int
 
 
 class Slots:
@@ -121,6 +131,23 @@ class Slots:
     def spread(self, most: int) -> None:
         """Grows towards `most` slots if the free ones are too scattered for large writes."""
         check(lib.store_spread(self.handle, most))
+
+    def usage(self) -> Usage:
+        found: Any = ffi.new("struct usage *")
+        lib.store_usage(self.handle, found)
+        return Usage(found.end, found.used, found.free, found.holes)
+
+    def note_hole(self, start: int, end: int) -> None:
+        lib.store_note_hole(self.handle, min(start, len(self)), min(end, len(self)))
+
+    def punch(self, keep: int, shortest: int, stop: Callable[[], bool]) -> None:
+        """Makes holes of runs of at least `shortest` free slots, the last first, until `keep` are free."""
+        below = ffi.new("uint32_t *", len(self))
+        while below[0] and (excess := self.usage().free - keep) > 0 and not stop():
+            check(lib.store_punch(self.handle, below, shortest, excess))
+
+    def truncate(self, least: int) -> None:
+        check(lib.store_truncate(self.handle, min(least, len(self))))
 
     def runs_taken(self) -> int:
         """How many runs of slots have been handed out. Each takes a command to write."""

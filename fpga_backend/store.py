@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable
 
 from fpga_backend.device import Device
-from fpga_backend.errors import BackendError, Damaged, Missing, Refused
+from fpga_backend.errors import BackendError, Damaged, Fault, Missing, Refused
 from fpga_backend.format import (
     LAYOUTS,
     MAX_CATALOG,
@@ -23,10 +23,15 @@ from fpga_backend.format import (
     encode_record,
 )
 from fpga_backend.records import Records, read_records
-from fpga_backend.slots import Slots
+from fpga_backend.slots import Slots, slots_for
+from fpga_backend.spare import SpareRoom
+from wpp_native.storage import lib
 
 MIN_DEVICE = 1 << 20
 _OPEN_ATTEMPTS = 20
+# Each hole costs a call, so the long ones come first, and the shortest only when the job has ended.
+_LONG_HOLE, _SHORT_HOLE = 256, 16
+_SECONDS_FOR_SHORT_HOLES = 1.0
 
 
 class Store:
@@ -42,6 +47,8 @@ class Store:
         self._read_only = read_only
         self._ready = False
         self._notes: dict[int, bytes] = {}
+        self._spare = SpareRoom()
+        self._unconfirmed_slots = 0  # The most that a record names whose commit has failed.
         self.entries: list[Entry] = []
         self.lost: tuple[int, str] | None = None
         if self.fixed and device.size() < MIN_DEVICE:
@@ -152,6 +159,8 @@ class Store:
         self.slots.barrier()
         if not self.fixed:
             self.device.sync_name()
+            for start, end in self.device.holes():
+                self.slots.note_hole(slots_for(start), end // SLOT)
         self._ready = True
 
     def _require_writer(self) -> None:
@@ -189,9 +198,8 @@ class Store:
             raise Refused("was deleted or replaced while the job ran, so a save there would be lost.")
         number = self._number + 1
         note_slot = self.slots.put("note", encode_note(number, note)).slot
-        entry = Entry(
-            number, time.time_ns(), stored_bytes, written_bytes, len(self.slots), note_slot, *sections
-        )
+        end = self.slots.usage().end
+        entry = Entry(number, time.time_ns(), stored_bytes, written_bytes, end, note_slot, *sections)
         entries = [*self.entries, entry][-keep:]
         catalog = self.slots.put("catalog", encode_catalog(entries))
         self.slots.barrier()
@@ -199,7 +207,11 @@ class Store:
         # stay held until a later commit has succeeded.
         epoch = self.slots.seal()
         self._number = number
-        self._write_record(self._next_record(len(self.slots), entries[0].number, catalog))
+        usage = self.slots.usage()
+        self._spare.note_need(usage.used)
+        self._unconfirmed_slots = max(self._unconfirmed_slots, usage.end)
+        self._write_record(self._next_record(usage.end, entries[0].number, catalog))
+        self._unconfirmed_slots = 0
         self._epochs = {e.number: self._epochs.get(e.number, epoch) for e in entries}
         self._notes = {e.number: self._notes[e.number] for e in entries if e.number in self._notes}
         self._notes[number] = note
@@ -213,6 +225,38 @@ class Store:
             self.device.write(entry.note_slot * SLOT, encode_note(entry.number, note))
             self.device.drain()
             self._notes[entry.number] = note
+
+    def give_back_spare(self, wanted: int, for_speed: int, stop: Callable[[], bool]) -> None:
+        """For each round of a running job, which wants so many free slots for its next save.
+
+        While it writes much, the store may take `for_speed` slots in all.
+        """
+        if self.fixed or not self._ready:
+            return
+        usage = self.slots.usage()
+        keep = self._spare.to_keep(time.monotonic(), usage, wanted, for_speed, self.device.bytes_written)
+        if keep is not None:
+            self._give_back(keep, [_LONG_HOLE, _SHORT_HOLE], stop)
+            self._spare.note_given_back(self.slots.usage())
+
+    def give_back_all(self) -> None:
+        """For a job that has ended."""
+        if not self.fixed and self._ready:
+            self._give_back(0, [_LONG_HOLE], lambda: False)
+            until = time.monotonic() + _SECONDS_FOR_SHORT_HOLES
+            self._give_back(0, [_SHORT_HOLE, 1], lambda: time.monotonic() > until)
+
+    def _give_back(self, keep: int, lengths: list[int], stop: Callable[[], bool]) -> None:
+        try:
+            for shortest in lengths:
+                self.slots.punch(keep, shortest, stop)
+            # A reader takes a file that is shorter than a generation says for damaged.
+            named = [self._record.slots, self._unconfirmed_slots, *(entry.slots for entry in self.entries)]
+            self.slots.truncate(max(named))
+        except Fault as fault:
+            # A save does not depend on it, but must hear of a write that has failed.
+            if fault.operation not in (lib.OP_PUNCH, lib.OP_RESIZE):
+                raise
 
     def discard(self) -> None:
         """Forgets every generation. The old `slots` are closed, so nothing may still use them."""

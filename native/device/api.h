@@ -14,6 +14,7 @@ enum operation {
     OP_CHECK,    /* stored bytes are not what they should be */
     OP_SOURCE,
     OP_SINK,
+    OP_PUNCH,
 };
 
 struct command {
@@ -41,6 +42,9 @@ int device_drain(struct device *device);
 int device_barrier(struct device *device);
 /* Allocates or frees the file's blocks. */
 int device_resize(struct device *device, uint64_t size);
+/* The same within the file. Where its file system has no holes, they do nothing. */
+int device_punch(struct device *device, uint64_t offset, uint64_t length);
+int device_fill(struct device *device, uint64_t offset, uint64_t length);
 
 /* After a failed write or barrier, or a stall, all writes fail until this is called. Returns whether
  * that was so. While a stalled command is still out, every new one fails regardless. */

@@ -134,11 +134,20 @@ static int resize(struct backend *backend, off_t size)
     return ftruncate(backend->fd, status.st_size) ? errno : error;
 }
 
+static int allocate(struct backend *backend, int mode, const struct command *command)
+{
+    backend->needs_sync = true;
+    int failed = fallocate(backend->fd, mode | FALLOC_FL_KEEP_SIZE, command->offset, command->length);
+    return failed && errno != EOPNOTSUPP ? errno : 0;
+}
+
 int backend_run(struct backend *backend, const struct command *command, char *memory)
 {
     if (command->operation == OP_FLUSH)
         return flush(backend);
     if (command->operation == OP_RESIZE)
-        return resize(backend, command->offset);
+        return command->length ? allocate(backend, 0, command) : resize(backend, command->offset);
+    if (command->operation == OP_PUNCH)
+        return allocate(backend, FALLOC_FL_PUNCH_HOLE, command);
     return (backend->mapped ? copy_by_mapping : copy_by_call)(backend, command, memory);
 }

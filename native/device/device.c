@@ -127,7 +127,7 @@ static void finish(struct device *device, const struct command *command, int fau
 {
     if (command->buffer >= 0)
         device->buffers[command->buffer].commands--;
-    if (command->operation == OP_RESIZE)
+    if (command->operation == OP_RESIZE || command->operation == OP_PUNCH)
         device->resize_fault = fault;
     else if (command->operation == OP_READ && fault)
         device->buffers[command->buffer].fault = fault;
@@ -341,23 +341,39 @@ int device_drain(struct device *device)
     return unlock(device, wait_for_writes(device));
 }
 
-static int run_alone(struct device *device, enum operation operation, uint64_t offset)
+static int run_alone(struct device *device, enum operation operation, uint64_t offset, uint64_t length)
 {
     int fault = device_drain(device);
     if (!fault)
-        fault = device_submit(device, operation, -1, 0, offset, 0);
+        fault = device_submit(device, operation, -1, 0, offset, length);
     return fault ? fault : device_drain(device);
 }
 
 int device_barrier(struct device *device)
 {
-    return run_alone(device, OP_FLUSH, 0);
+    return run_alone(device, OP_FLUSH, 0, 0);
+}
+
+/* A fault of these leaves earlier writes as they are, so it fails no later one. */
+static int change_room(struct device *device, enum operation operation, uint64_t offset, uint64_t length)
+{
+    int fault = run_alone(device, operation, offset, length);
+    return fault ? fault : device->resize_fault;
 }
 
 int device_resize(struct device *device, uint64_t size)
 {
-    int fault = run_alone(device, OP_RESIZE, size);
-    return fault ? fault : device->resize_fault;
+    return change_room(device, OP_RESIZE, size, 0);
+}
+
+int device_punch(struct device *device, uint64_t offset, uint64_t length)
+{
+    return change_room(device, OP_PUNCH, offset, length);
+}
+
+int device_fill(struct device *device, uint64_t offset, uint64_t length)
+{
+    return change_room(device, OP_RESIZE, offset, length);
 }
 
 int device_read(struct device *device, uint64_t offset, char *data, uint64_t length)

@@ -1,6 +1,6 @@
 /* The device as checksummed slots. One thread at a time calls a store.
  *
- * A slot is free, or working (the next generation will use it), or held until some epoch expires. An epoch
+ * A slot is free, or a hole, or working (the next generation will use it), or held until some epoch expires. An epoch
  * is one attempt to commit; they are numbered from 1 in each process, and expire in order. */
 #pragma once
 #include "device/api.h"
@@ -11,6 +11,11 @@
 
 struct ref {
     uint32_t slot, crc;
+};
+
+/* In slots. All from `end` on are holes. */
+struct usage {
+    uint64_t end, used, free, holes;
 };
 
 struct store;
@@ -53,6 +58,15 @@ int store_spread(struct store *store, uint64_t most);
 int store_prime(struct store *store);
 /* Whether anything was written or allocated since the last barrier. */
 bool store_unsynced(struct store *store);
+
+void store_usage(struct store *store, struct usage *usage);
+/* Notes that the file has no room for those of these slots that are free. Call it after store_hold. */
+void store_note_hole(struct store *store, uint32_t start, uint32_t end);
+/* Makes a hole of at most `most` slots, from the next run of at least `shortest` free ones under `below`.
+ * Lowers `below`, to 0 once no slot is left to look at. */
+int store_punch(struct store *store, uint32_t *below, uint32_t shortest, uint64_t most);
+/* Cuts off the holes at the end, but leaves the file at least so many slots. */
+int store_truncate(struct store *store, uint32_t least);
 
 uint32_t crc32c(const char *data, uint64_t length);
 uint32_t crc32c_by_table(const char *data, uint64_t length);

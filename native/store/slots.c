@@ -33,6 +33,7 @@ struct store *store_open(struct device *device, uint32_t first, uint32_t slots, 
                             .sealed = epochs,
                             .held = held,
                             .free = slots - first,
+                            .end = slots,
                             .cursor = first,
                             .written_end = first,
                             .gather_buffer = -1};
@@ -63,7 +64,7 @@ bool store_is_new(const struct store *store, uint32_t slot)
     return store_contains(store, slot) && store->states[slot] == (WORKING | (store->sealed + 1));
 }
 
-static int grow(struct store *store, uint64_t more)
+static int extend(struct store *store, uint64_t more)
 {
     uint64_t slots = store->slots + more;
     if (slots > store->limit)
@@ -76,17 +77,27 @@ static int grow(struct store *store, uint64_t more)
     if (fault)
         return fault;
     memset(states + store->slots, 0, more * sizeof *states);
-    store->slots = slots;
+    store->slots = store->end = slots;
     store->free += more;
     store->unsynced |= !store->fixed;
     return 0;
 }
 
+static int grow(struct store *store, uint64_t more)
+{
+    uint64_t holes = MIN(more, store->holes);
+    int fault = holes ? store_fill(store, holes) : 0;
+    return fault || holes == more ? fault : extend(store, more - holes);
+}
+
 /* Grows by `wanted` if that fits, else by `needed`. */
 static int grow_between(struct store *store, uint64_t needed, uint64_t wanted)
 {
+    uint64_t enough = store->free + needed;
     int fault = grow(store, MAX(needed, wanted));
-    return fault >> 16 == OP_RESIZE && wanted > needed ? grow(store, needed) : fault;
+    if (fault >> 16 != OP_RESIZE || wanted <= needed)
+        return fault;
+    return store->free < enough ? grow(store, enough - store->free) : 0;
 }
 
 int store_reserve(struct store *store, uint64_t count, uint32_t step, bool *enough)
@@ -94,7 +105,7 @@ int store_reserve(struct store *store, uint64_t count, uint32_t step, bool *enou
     int fault = 0;
     if (store->free < count) {
         store->missing = count - store->free;
-        fault = grow_between(store, MIN(store->missing, step), MIN(store->slots / 64, step));
+        fault = grow_between(store, MIN(store->missing, step), MIN(store_with_room(store) / 64, step));
     }
     *enough = store->free >= count;
     return fault;
@@ -107,16 +118,16 @@ int store_spread(struct store *store, uint64_t most)
     store_survey(store);
     bool fragmented = store->recent_slots >= WORTH_A_LOOK && store->scatter > 1.0 / LONG_RUN;
     store->recent_slots = 0;
-    uint32_t end = store->slots;
+    uint32_t end = store->slots, room = store_with_room(store);
     most = MIN(most, store->limit);
-    if (!fragmented || most <= end)
+    if (!fragmented || most <= room)
         return 0;
-    uint64_t more = MIN(most - end, end / 4);
+    uint64_t more = MIN(most - room, room / 4);
     if (!store->fixed && device_room(store->device) < more * SLOT_BYTES * SPARE_ROOM)
         return 0;
     int fault = grow(store, more);
     if (!fault) {
-        store->cursor = end;
+        store->cursor = store->slots > end ? end : store->cursor;
         store_survey(store);
     }
     return fault >> 16 == OP_RESIZE ? 0 : fault;
@@ -128,7 +139,7 @@ int store_allocate(struct store *store, struct ref *refs, uint32_t count, uint64
     if (!fault && store->free < count) {
         store->missing = MAX(expected, count) - store->free;
         /* At most doubling, since the expected pages may turn out to be zeros. */
-        fault = grow_between(store, count - store->free, MIN(store->missing, store->slots));
+        fault = grow_between(store, count - store->free, MIN(store->missing, store_with_room(store)));
     }
     if (fault)
         return fault;
@@ -184,9 +195,12 @@ void store_claim(struct store *store, const struct ref *refs, uint64_t count)
         uint32_t *state = &store->states[refs[i].slot];
         if (*state < store->oldest)
             store->free--;
+        else if (*state == HOLE)
+            store->holes--;
         else if (!(*state & WORKING))
             store->held[*state - store->oldest]--;
         *state = WORKING;
+        store->end = MAX(store->end, refs[i].slot + 1);
         store->written_end = MAX(store->written_end, refs[i].slot + 1);
     }
 }

@@ -7,6 +7,7 @@
 
 #define BATCH_SLOTS (BUFFER_BYTES / SLOT_BYTES)
 #define LONG_RUN 32 /* slots that write about as fast as any longer run */
+#define HOLE 0x7fffffffU /* a state later than any epoch */
 #define DAMAGED FAULT(OP_CHECK, EBADMSG)
 #define MALFORMED FAULT(OP_CHECK, EINVAL)
 #define NO_MEMORY FAULT(OP_ALLOCATE, ENOMEM)
@@ -16,7 +17,7 @@ struct store {
     uint32_t first, slots, limit;
     bool fixed, unsynced;
 
-    /* Per slot, WORKING | the epoch that wrote it, or the last epoch that uses it. */
+    /* Per slot, WORKING | the epoch that wrote it, or the last epoch that uses it, or HOLE. */
     uint32_t *states;
     uint32_t oldest, sealed; /* the epochs that have ended and not expired */
     uint32_t *held;          /* how many slots each of them holds, from the oldest on */
@@ -25,6 +26,9 @@ struct store {
     uint32_t written_end;  /* no slot from here on is in use or known to have been written */
     uint64_t recent_slots; /* handed out since the last look at fragmentation */
     uint64_t runs_taken;
+
+    uint32_t holes, lowest_hole, end;  /* no hole lies before `lowest_hole`, and only holes from `end` on */
+    uint32_t filled_start, filled_end; /* the free slots in here may have been holes, and not written since */
 
     /* What the last survey of the free slots found, and for how many more slots that is believed. */
     uint32_t shortest_run;
@@ -51,6 +55,13 @@ static inline bool store_in_use(const struct store *store, uint32_t slot)
     return store->states[slot] >= store->oldest;
 }
 
+static inline uint32_t store_with_room(const struct store *store)
+{
+    return store->slots - store->holes;
+}
+
+/* Makes so many holes free slots, the lowest first. There must be that many. */
+int store_fill(struct store *store, uint64_t count);
 /* Sets each ref's slot. If the device must grow, it grows for up to `expected` slots at once. */
 int store_allocate(struct store *store, struct ref *refs, uint32_t count, uint64_t expected);
 /* Samples the free slots, and chooses the shortest run that is worth taking. */

@@ -117,20 +117,30 @@ bool store_recover(struct store *store)
     return device_recover(store->device);
 }
 
-int store_prime(struct store *store)
+/* Zeros the next free slots from `*start` on, if they are about to be handed out. Moves `*start` past them. */
+static int prime(struct store *store, uint32_t *start, uint32_t end)
 {
-    uint32_t count = MIN(store->slots - store->written_end, BATCH_SLOTS);
-    store_seek(store);
-    if (!count || (uint64_t)store->cursor + BATCH_SLOTS <= store->written_end)
+    uint32_t first = *start, count = 0;
+    while (count < BATCH_SLOTS && first + count < end && !store_in_use(store, first + count))
+        count++;
+    if (!count || (uint64_t)store->cursor + BATCH_SLOTS <= first)
         return 0;
     int buffer, fault = device_take(store->device, BUFFERS, &buffer);
     if (fault)
         return fault;
     memset(device_memory(store->device, buffer), 0, count * SLOT_BYTES);
-    fault = device_submit(store->device, OP_WRITE, buffer, 0, (uint64_t)store->written_end * SLOT_BYTES,
-                          count * SLOT_BYTES);
+    fault = device_submit(store->device, OP_WRITE, buffer, 0, (uint64_t)first * SLOT_BYTES, count * SLOT_BYTES);
     device_give(store->device, buffer);
-    store->written_end += count;
+    *start += count;
     store->unsynced = true;
     return fault ? fault : store_drain(store);
+}
+
+int store_prime(struct store *store)
+{
+    store_seek(store);
+    if (store->cursor >= store->filled_end)
+        return prime(store, &store->written_end, store->slots);
+    store->filled_start = MAX(store->filled_start, store->cursor);
+    return prime(store, &store->filled_start, store->filled_end);
 }

@@ -109,8 +109,13 @@ int fdatasync(int fd)
 int fallocate(int fd, int mode, off_t offset, off_t length)
 {
     int result = fails(fd, RESIZE) ? -1 : syscall(SYS_fallocate, fd, mode, offset, length);
-    if (result == 0)
+    if (result == 0 && mode & FALLOC_FL_PUNCH_HOLE && control && control->journal[0]) {
+        void *zeros = calloc(1, length);
+        record(fd, WRITE, offset, zeros, length);
+        free(zeros);
+    } else if (result == 0 && !mode) {
         record(fd, RESIZE, offset + length, NULL, 0);
+    }
     return result;
 }
 

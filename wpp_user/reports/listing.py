@@ -58,15 +58,26 @@ def _read_store(directory: Directory, found: Entry) -> None:
     elif directory.has(FINISHED):
         found.state = "finished"
     if directory.has(DATA):
-        found.size_bytes = os.stat(directory.file(DATA)).st_blocks * 512
+        found.size_bytes = _room_taken(directory.path)
     with suppress(NoSave), store.open_saves(directory) as firmware:
         newest = firmware.generations()[-1]
         found.generation, found.saved = newest.number, newest.time_ns / 1e9 or None
-        found.size_bytes = found.size_bytes or firmware.size()
+        found.size_bytes = found.size_bytes or firmware.size() + _room_taken(directory.path)
         if found.state == "empty":
             found.state = "saved"
         if not newest.time_ns:
             found.problem = f"generation {newest.number} is damaged; `wpp verify` says which are whole"
+
+
+def _room_taken(path: bytes) -> int:
+    """Without holes, and without files that have another name and so would stay."""
+    total = 0
+    for folder, _, names in os.walk(path):
+        for name in names:
+            with suppress(OSError):
+                found = os.lstat(os.path.join(folder, name))
+                total += found.st_blocks * 512 if found.st_nlink == 1 or name == DATA else 0
+    return total
 
 
 def entries() -> list[Entry]:
