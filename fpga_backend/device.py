@@ -7,9 +7,10 @@ import fcntl
 import os
 import stat
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from typing import Any, Literal
 
+from fpga_backend import readers
 from fpga_backend.access import check_owner
 from fpga_backend.errors import Fault, Missing, Refused, check
 from wpp_native.storage import ffi, lib
@@ -55,7 +56,7 @@ class Device:
         except BaseException:
             os.close(self._fd)
             raise
-        direct = _open_direct(path, access, status) if backend == "file" else -1
+        direct = self._direct = _open_direct(path, access, status) if backend == "file" else -1
         self._handle = lib.device_open(self._fd, direct, backend == "mmap", int(STALL_SECONDS * 1000))
         if not self._handle:
             for fd in {self._fd, direct} - {-1}:
@@ -128,12 +129,39 @@ class Device:
     def is_deleted(self) -> bool:
         return not self.is_block and not os.fstat(self._fd).st_nlink
 
-    def make_private(self) -> None:
-        """A preallocated file is usually made readable by all. Some file systems have no modes."""
+    def make_private(self, *, external: bool, empty: bool) -> None:
+        """A preallocated file is usually made readable by all. Call this while no command is running."""
         mode = stat.S_IMODE(os.fstat(self._fd).st_mode)
-        if not self.is_block and mode & 0o077:
-            with suppress(OSError):
+        if self.is_block:
+            readers.refuse_readers(self._fd, None, strict=False)
+            return
+        if mode & 0o077:
+            with suppress(OSError):  # Some file systems have no modes.
                 os.fchmod(self._fd, mode & 0o700)
+        elif not external:
+            return
+        # Otherwise the reader is most likely a `wpp verify`, which must not keep a job from its restore.
+        strict = empty or bool(mode & 0o044)
+        try:
+            with self._one_description():
+                open_elsewhere = readers.is_open_elsewhere(self._fd, wait=strict)
+            readers.refuse_readers(self._fd, open_elsewhere, strict=strict)
+        except Refused:
+            if not empty:  # The next try is to be as strict.
+                with suppress(OSError):
+                    os.fchmod(self._fd, mode)
+            raise
+
+    @contextmanager
+    def _one_description(self) -> Iterator[None]:
+        """Closes the one for direct I/O for a while, and keeps its number."""
+        if self._direct >= 0:
+            os.dup2(self._fd, self._direct, inheritable=False)
+        yield
+        again = b"/proc/self/fd/%d" % self._fd
+        if self._direct >= 0 and (direct := _open_direct(again, os.O_RDWR, os.fstat(self._fd))) >= 0:
+            os.dup2(direct, self._direct, inheritable=False)
+            os.close(direct)
 
     def sync_name(self) -> None:
         """Makes the file's directory entry durable."""

@@ -60,6 +60,8 @@ class Store:
             and not (read_only and not owner)
         ):
             raise Refused("holds the saves of another job. Remove them with wpp rm, or choose another place.")
+        if not read_only:
+            device.make_private(external=self.fixed, empty=not self.entries)
         # Each listed generation stands for one epoch of the slots.
         self._epochs = {entry.number: epoch for epoch, entry in enumerate(self.entries, 1)}
         self.slots = self._new_slots(self._record, len(self.entries))
@@ -147,7 +149,6 @@ class Store:
         if self._ready:
             return
         self._require_writer()
-        self.device.make_private()
         for entry in reversed(self.entries):
             self.slots.hold(Blob(entry.note_slot, 0, SLOT), SLOT, self._epochs[entry.number])
             hold_sections(entry, self._epochs[entry.number])

@@ -2,6 +2,8 @@
 
 import os
 import pwd
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -87,6 +89,58 @@ def test_a_device_that_others_control_is_refused(job):
         job.command("chgrp", "disk", disk)
         disk.chmod(0o660)
         assert keeper.resume(job) == "saved"
+
+
+READER = """
+import ctypes, mmap, os, signal, sys
+fd = os.open(sys.argv[1], os.O_RDONLY)
+if sys.argv[2] == "mapping":
+    ctypes.CDLL(None).mmap(None, 4096, mmap.PROT_READ, mmap.MAP_SHARED, fd, 0)
+    os.close(fd)
+print(flush=True)
+signal.pause()
+"""
+
+
+def open_as_another_user(make_job, path, way):
+    reader = make_job(STRANGER).spawn(sys.executable, "-c", READER, path, way, stdout=subprocess.PIPE)
+    assert reader.stdout.readline()
+    return reader
+
+
+@pytest.mark.root
+@pytest.mark.parametrize(("way", "saved"), [("descriptor", False), ("mapping", True)])
+def test_a_device_file_that_another_user_opened_earlier_is_refused(user_job, make_job, way, saved):
+    job, file = user_job, preallocated(user_job)
+    if saved:
+        keeper.start(job, "--device", file)
+        keeper.save(job, "saved")
+        file.chmod(0o644)
+    reader, before = open_as_another_user(make_job, file, way), file.read_bytes()
+    for _ in range(2):
+        assert "is open in another process" in keeper.run_refusal(job, "--resume", "--device", file)
+    assert file.read_bytes() == before
+    reader.kill()
+    reader.wait()
+    file.chmod(0o600)
+    if not saved:
+        keeper.start(job, "--device", file)
+        keeper.save(job, "saved")
+    # The user's own reader is no obstacle, now that the file is private.
+    with open(file, "rb"):
+        assert keeper.resume(job) == "saved"
+
+
+@pytest.mark.root
+@pytest.mark.parametrize("way", ["descriptor", "mapping"])
+def test_a_block_device_that_another_user_opened_earlier_is_refused(job, make_job, way):
+    with loop_device(job) as disk:
+        disk.chmod(0o644)
+        reader = open_as_another_user(make_job, disk, way)
+        disk.chmod(0o600)
+        assert f"is open in PID {reader.pid} " in keeper.run_refusal(job, "--device", disk)
+        reader.kill()
+        reader.wait()
 
 
 @pytest.mark.root
