@@ -104,6 +104,10 @@ class Disks:
     def will_change(self, path: bytes, new_path: bytes = b"") -> None:
         """Call it before the job opens a file for writing, or makes, removes or renames the name."""
         existing = path
+        if os.path.islink(path):  # The call may mean the link or its target.
+            existing = os.path.dirname(path)
+            if not os.path.islink(target := os.path.realpath(path)):
+                self.will_change(target)
         while not os.path.exists(existing) and existing != os.path.dirname(existing):
             existing = os.path.dirname(existing)
         with self._lock, suppress(OSError):
@@ -113,7 +117,7 @@ class Disks:
             system.watched = system.watched or not system.written
             system.note_write()
             if (names := system.closed_files) is not None:
-                if new_path and stat.S_ISDIR(found.st_mode):
+                if new_path and existing == path and stat.S_ISDIR(found.st_mode):
                     names.update([new_path + n[len(path) :] for n in names if n.startswith(path + b"/")])
                 for name in filter(None, (path, new_path)):
                     names.update((name, os.path.dirname(name)))
