@@ -92,6 +92,7 @@ class Disks:
         if magic in _NOTHING_TO_FLUSH:
             return None
         system = self._known.setdefault(device, FileSystem(device, os.path.dirname(path)))
+        system.written_at = path
         system.descriptor = system.open_near(path)
         local = system.type not in (b"", b"fuseblk") or magic in filesystems.DISKS
         # An overlay passes syncfs on to its disk, but not that disk's errors back.
@@ -102,17 +103,18 @@ class Disks:
         return system
 
     def will_change(self, path: bytes, new_path: bytes = b"") -> None:
-        """Call it before the job opens a file for writing, or makes, removes or renames the name."""
-        existing = path
-        if os.path.islink(path):  # The call may mean the link or its target.
-            existing = os.path.dirname(path)
-            if not os.path.islink(target := os.path.realpath(path)):
-                self.will_change(target)
+        """Call it before the job opens a file for writing, or makes, removes or renames the name.
+
+        The path leads through no symbolic link. If it is one, the link itself is meant.
+        """
+        existing = os.path.dirname(path) if os.path.islink(path) else path
         while not os.path.exists(existing) and existing != os.path.dirname(existing):
             existing = os.path.dirname(existing)
         with self._lock, suppress(OSError):
             found = os.stat(existing)
-            if found.st_rdev or not (system := self._watch(found.st_dev, existing, path)):
+            if found.st_rdev or not _may_change(existing, found):
+                return
+            if not (system := self._watch(found.st_dev, existing, path)):
                 return
             system.watched = system.watched or not system.written
             system.note_write()
@@ -145,14 +147,9 @@ class Disks:
                 system.closed_files = set()
             return names or set()
 
-    def sync_closed_files(self, system: FileSystem, names: set[bytes]) -> None:
-        try:
-            for name in names:
-                system.sync_by_name(name)
-        except OSError as error:
-            with self._lock:
-                system.closed_files = names | (system.closed_files or set())
-            raise SaveFailed(f"cannot open {shown(name)} to flush it: {error.strerror}") from None
+    def put_back_closed_files(self, system: FileSystem, names: set[bytes]) -> None:
+        with self._lock:
+            system.closed_files = names | (system.closed_files or set())
 
     def concerns_job(self, system: FileSystem) -> bool:
         return system.written or (system.reachable and not self.hears_of_every_change)
@@ -201,6 +198,13 @@ class Disks:
                     system.written = system.watched = False
         finally:
             system.flushing = False
+
+
+def _may_change(path: bytes, found: os.stat_result) -> bool:
+    """A call that is going to be denied is no write."""
+    if os.geteuid() in (0, found.st_uid) or os.access(path, os.W_OK):
+        return True
+    return os.access(parent := os.path.dirname(path), os.W_OK) and os.stat(parent).st_dev == found.st_dev
 
 
 def _may_enter(system: FileSystem, point: bytes, at_start: bool) -> bool:

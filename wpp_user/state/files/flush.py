@@ -44,7 +44,7 @@ class Flush:
         needed = self._disks.concerns_job(system)
         if not needed and (not system.type or system.flushing):
             return
-        if descriptor := system.descriptor or system.open_mount_point():
+        if descriptor := system.descriptor or system.open_near(system.written_at):
             self._begun.add(system)
             system.flushing |= not needed
             task = Aside(partial(self._sync, system, descriptor, needed))
@@ -98,7 +98,9 @@ class Flush:
             if system.needs_fsync:
                 self._sync_file(system, through(fd), os.readlink(through(fd)), fd, False)
         while self._closed_files:
-            self._disks.sync_closed_files(*self._closed_files.popitem())
+            system, names = self._closed_files.popitem()
+            for name in names:
+                system.sync_by_name(name)
         if unopened := [system for system in self._unopened if system not in self._begun]:
             for system in unopened:
                 if system.written:
@@ -117,7 +119,7 @@ class Flush:
     def _put_back_closed_files(self) -> None:
         for system, names in self._closed_files.items():
             if names:
-                system.closed_files = names | (system.closed_files or set())
+                self._disks.put_back_closed_files(system, names)
 
     def _close_descriptors(self) -> None:
         self._needed, self._optional, self._files = [], [], []

@@ -45,6 +45,7 @@ class FileSystem:
         self.permanent = False  # The supervisor keeps it from being unmounted in any case.
         self.written = False  # Whether the job is known to have changed it.
         self.last_write = 0.0
+        self.written_at = b""  # A name that the job has changed.
         self.watched = False  # Whether `descriptor` has heard of every error in the job's writes.
         self.needs_fsync = False  # Whether syncfs leaves a file's bytes or errors behind.
         self.closed_files: set[bytes] | None = None  # What the job has changed, if closing is not enough.
@@ -58,11 +59,11 @@ class FileSystem:
         self.written, self.last_write = True, time.monotonic()
 
     @contextmanager
-    def keeping_error(self, path: bytes) -> Iterator[None]:
+    def keeping_error(self, path: bytes, what: str = "writing to") -> Iterator[None]:
         try:
             yield
         except OSError as error:
-            self.error = self.error or f"writing to {shown(path)} has failed ({error.strerror})"
+            self.error = self.error or f"{what} {shown(path)} has failed ({error.strerror})"
 
     def open_mount_point(self) -> Descriptor | None:
         """None if all are closed to this user, or covered by other mounts."""
@@ -101,11 +102,10 @@ class FileSystem:
             _fsync(descriptor.fd)
 
     def sync_by_name(self, path: bytes) -> None:
-        """Raises if the file is there and cannot be opened."""
-        with suppress(FileNotFoundError, NotADirectoryError):
-            mode = os.stat(path).st_mode
+        with self.keeping_error(path, "flushing"), suppress(FileNotFoundError, NotADirectoryError):
+            mode = os.lstat(path).st_mode
             if stat.S_ISREG(mode) or stat.S_ISDIR(mode):
-                with closing(_open_any_way(path)) as fd, self.keeping_error(path):
+                with closing(_open_any_way(path)) as fd:
                     _fsync(fd)
 
 
@@ -113,6 +113,8 @@ def _open_any_way(path: bytes) -> int:
     try:
         return open_to_read(path)
     except PermissionError:
+        if os.path.isdir(path):
+            raise
         return os.open(path, os.O_WRONLY | os.O_NONBLOCK)
 
 
