@@ -15,7 +15,7 @@
 #define EVENT_MAPPING_POLICY 8 /* It changed what later mappings will look like. */
 #define EVENT_EXEC 9
 #define EVENT_GONE 10        /* A process or a child ended; result is its wait status. */
-#define EVENT_SIGNAL 11      /* A thread is parked with a signal from outside the job, which is the result. */
+#define EVENT_SIGNAL 11      /* A signal from outside the job, which is the result, is being kept back. */
 #define EVENT_USERFAULTFD 12 /* A thread is parked on its way to make a userfaultfd of its own. */
 #define EVENT_PTRACER 13     /* prctl(PR_SET_PTRACER) has returned. */
 #define EVENT_FILE_CALL 20   /* A thread is parked on its way to change a file. */
@@ -36,8 +36,6 @@ struct tracer_event {
 
 /* With `intercept`, threads stay attached when they are released. SIGCHLD must be blocked. */
 int tracer_open(int intercept);
-/* Signals from outside: those in `parked` wait for tracer_unpark, those in `dropped` are discarded. */
-void tracer_watch_signals(uint64_t parked, uint64_t dropped, int visible_init);
 int tracer_attach(int tid);
 /* Serves stops until an fd is readable, Python is needed or time is up. Returns a bit per readable fd. */
 int tracer_serve(const int *fds, int count, int64_t timeout_us);
@@ -54,6 +52,17 @@ void tracer_release(int tid, int for_good);
 /* The call that restart_syscall stands for in a thread at `pc`, or -1 if it was never seen. */
 long tracer_restarted_call(int tid, uint64_t pc);
 void tracer_note_restarted_call(int tid, uint64_t pc, long number);
+
+/* Signals from outside. The watched ones are kept back, and their threads parked, until they are delivered. */
+
+void tracer_watch_signals(uint64_t signals, int visible_init);
+/* Whether a signal with this si_code and si_pid would be kept back. */
+int tracer_is_watched(int tid, int signal, int code, int sender);
+/* While this is on, threads go on without their signals instead of being parked. */
+void tracer_keep_running(int on);
+int tracer_keeps_signal(int pid, int signal);
+/* Delivers those of the kept signals that are in the set, and discards the others. */
+void tracer_deliver_signals(uint64_t signals);
 
 /* Calls that change files, and a few that tell what kind of program the job is. */
 

@@ -54,6 +54,7 @@ struct thread {
     bool masked;    /* It blocks more than `own_mask` until its next stop. */
     bool parked;
     int parked_signal;
+    uint64_t withheld; /* Signals from outside that its process is still owed. */
     int status;
     uint64_t stops;
     struct tracer_event call; /* The mapping call that it is in, if kind is not 0. */
@@ -81,6 +82,8 @@ void note_connect(pid_t tid, uint64_t address, uint32_t size);
 /* threads.c */
 struct thread *thread_find(pid_t tid);
 struct thread *thread_get(pid_t tid);
+struct thread *thread_after(const struct thread *thread);
+#define FOR_EACH_THREAD(name) for (struct thread *name = thread_after(NULL); name; name = thread_after(name))
 void thread_forget(pid_t tid);
 pid_t thread_process(struct thread *thread);
 int read_proc(pid_t tid, const char *name, char *text, size_t size);
@@ -89,6 +92,13 @@ int read_proc(pid_t tid, const char *name, char *text, size_t size);
 extern bool hold_newcomers;
 /* Handles the stops that have happened; if there are none, waits for one until the deadline (-1: never). */
 void serve_stops(int64_t deadline_us);
+/* Ends a stop for a signal, and delivers this one, or none. */
+void resume_from_signal(struct thread *thread, int signal);
+
+/* signals.c */
+bool signal_is_watched(struct thread *thread, int signal);
+bool signal_may_park(struct thread *thread);
+void signal_withhold(struct thread *thread);
 
 /* file_calls.c */
 #define FILE_CALLS_FILTER_SIZE 2048 /* At most. */

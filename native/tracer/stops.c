@@ -20,8 +20,6 @@ bool hold_newcomers;
 
 static bool intercepting, python_needed;
 static int child_signals = -1, unheld;
-static uint64_t parked_signals, dropped_signals;
-static pid_t init_pid;
 static int64_t linger_until;
 static struct {
     struct tracer_event *events;
@@ -82,11 +80,16 @@ static void go_on(struct thread *thread, long signal, bool look_again)
         ptrace(watched ? PTRACE_SYSCALL : PTRACE_CONT, thread->tid, 0, signal);
 }
 
-static void resume(struct thread *thread, long signal)
+static void resume(struct thread *thread)
 {
     if (thread->settled && !thread->stopped && !thread->wanted && !transfer_go_on(thread))
         mask_until_restart(thread);
-    go_on(thread, signal, thread->wanted || (signal && transfer_is_short(thread)));
+    go_on(thread, 0, thread->wanted);
+}
+
+void resume_from_signal(struct thread *thread, int signal)
+{
+    go_on(thread, signal, thread->wanted || transfer_is_short(thread));
 }
 
 static void park(struct thread *thread, int kind, int signal)
@@ -94,11 +97,6 @@ static void park(struct thread *thread, int kind, int signal)
     thread->parked = true;
     thread->parked_signal = signal;
     post(&(struct tracer_event){kind, thread_process(thread), thread->tid, signal, {0}});
-}
-
-static bool among(uint64_t set, int signal)
-{
-    return signal && (set >> (signal - 1) & 1);
 }
 
 void tracer_unpark(int tid)
@@ -110,29 +108,20 @@ void tracer_unpark(int tid)
     if (thread->file_call.kind == EVENT_FILE_CALL)
         file_call_postpone(thread);
     thread->file_call.kind = 0;
-    resume(thread, among(dropped_signals, thread->parked_signal) ? 0 : thread->parked_signal);
-}
-
-static bool came_from_outside(struct thread *thread)
-{
-    siginfo_t info;
-    if (ptrace(PTRACE_GETSIGINFO, thread->tid, 0, &info) || info.si_code != SI_USER)
-        return false;
-    /* In a PID namespace, a sender outside has no ID. */
-    return init_pid ? info.si_pid != init_pid && !thread_find(info.si_pid) : !info.si_pid;
+    if (!thread->parked_signal)
+        return resume(thread);
+    signal_withhold(thread);
+    resume_from_signal(thread, 0);
 }
 
 static void on_signal(struct thread *thread, int signal)
 {
     mend_interrupted_call(thread);
-    if (!among(parked_signals | dropped_signals, signal) || !came_from_outside(thread))
-        resume(thread, signal);
-    else if (among(dropped_signals, signal))
-        resume(thread, 0);
-    else if (thread->wanted)
-        resume(thread, signal);
-    else
-        park(thread, EVENT_SIGNAL, signal);
+    if (!signal_is_watched(thread, signal))
+        return resume_from_signal(thread, signal);
+    park(thread, EVENT_SIGNAL, signal);
+    if (!signal_may_park(thread))
+        tracer_unpark(thread->tid);
 }
 
 static bool park_for_file_call(struct thread *thread, const struct tracer_event *call, int number)
@@ -174,7 +163,7 @@ static void on_call_entry(struct thread *thread)
             park_for_file_call(thread, &call, info.seccomp.nr))
             return;
     }
-    resume(thread, 0);
+    resume(thread);
 }
 
 static void on_call_exit(struct thread *thread)
@@ -189,7 +178,7 @@ static void on_call_exit(struct thread *thread)
     thread->parked_signal = thread->call.kind = 0;
     linger_until = now_us() + LINGER_US;
     if (!thread->parked)
-        resume(thread, 0);
+        resume(thread);
 }
 
 static void on_transfer_stop(struct thread *thread)
@@ -216,7 +205,7 @@ static void on_exec(struct thread *thread)
     thread->call.kind = thread->file_call.kind = 0;
     thread->held = thread->parked = thread->masked = thread->transfer.active = false;
     post(&(struct tracer_event){EVENT_EXEC, thread->tid, thread->tid, 0, {0}});
-    resume(thread, 0);
+    resume(thread);
 }
 
 static void on_status(pid_t tid, int status)
@@ -251,13 +240,13 @@ static void on_status(pid_t tid, int status)
         thread->held = thread->wanted;
         set_wanted(thread, false);
         if (!thread->held)
-            resume(thread, 0);
+            resume(thread);
     } else if (event == PTRACE_EVENT_SECCOMP) {
         on_call_entry(thread);
     } else if (event == PTRACE_EVENT_EXEC) {
         on_exec(thread);
     } else if (event) {
-        resume(thread, 0);
+        resume(thread);
     } else if (thread->transfer.active) {
         on_transfer_stop(thread);
     } else if (signal == SYSCALL_STOP) {
@@ -337,13 +326,6 @@ int tracer_open(int intercept)
     connects_are_counted = intercepting = intercept;
     child_signals = signalfd(child_signals, &set, SFD_NONBLOCK | SFD_CLOEXEC);
     return child_signals < 0 ? -errno : 0;
-}
-
-void tracer_watch_signals(uint64_t parked, uint64_t dropped, int visible_init)
-{
-    parked_signals = parked;
-    dropped_signals = dropped;
-    init_pid = visible_init;
 }
 
 static void collect_all(int signal)
@@ -442,5 +424,5 @@ void tracer_release(int tid, int for_good)
     if (for_good)
         detach(thread, 0);
     else
-        resume(thread, 0);
+        resume(thread);
 }

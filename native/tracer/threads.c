@@ -19,6 +19,16 @@ struct thread *thread_find(pid_t tid)
     return thread;
 }
 
+struct thread *thread_after(const struct thread *thread)
+{
+    if (thread && thread->next)
+        return thread->next;
+    for (int bucket = thread ? thread->tid % BUCKETS + 1 : 0; bucket < BUCKETS; bucket++)
+        if (buckets[bucket])
+            return buckets[bucket];
+    return NULL;
+}
+
 /* Nothing reports the end of a thread that is not attached. */
 static void drop_ended(struct thread **link)
 {

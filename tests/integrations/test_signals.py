@@ -22,12 +22,13 @@ def send(processes, number=signal.SIGTERM):
             os.kill(process.pid, number)
 
 
-def send_as_one(job, processes):
+def send_as_one(job, processes, numbers=(signal.SIGTERM,)):
     """Signal them in turn, with no chance for a slow test to be overtaken by the supervisor."""
     supervisor = job.supervisor
     supervisor.suspend()
     wait_for(lambda: supervisor.status() == "stopped")
-    send(processes)
+    for number in numbers:
+        send(processes, number)
     supervisor.resume()
 
 

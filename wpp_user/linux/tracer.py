@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -42,8 +43,32 @@ def start(*, intercept: bool) -> None:
     checked(lib.tracer_open(intercept))
 
 
-def watch_signals(*, parked: Iterable[int], dropped: Iterable[int], visible_init: int) -> None:
-    lib.tracer_watch_signals(signal_mask(parked), signal_mask(dropped), visible_init)
+def watch_signals(numbers: Iterable[int], *, visible_init: int) -> None:
+    """When one of these comes from outside, it is kept back until `deliver_signals`."""
+    lib.tracer_watch_signals(signal_mask(numbers), visible_init)
+
+
+def is_watched(tid: int, number: int, code: int, sender: int) -> bool:
+    return bool(lib.tracer_is_watched(tid, number, code, sender))
+
+
+def keeps_signal(pid: int, number: int) -> bool:
+    return bool(lib.tracer_keeps_signal(pid, number))
+
+
+def deliver_signals(numbers: Iterable[int]) -> None:
+    """Signals that were kept back and are not among these are discarded."""
+    lib.tracer_deliver_signals(signal_mask(numbers))
+
+
+@contextmanager
+def keep_running() -> Iterator[None]:
+    """Threads do not wait for the signals that are kept from them."""
+    lib.tracer_keep_running(True)
+    try:
+        yield
+    finally:
+        lib.tracer_keep_running(False)
 
 
 def attach(tid: int) -> None:

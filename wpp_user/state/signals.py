@@ -6,7 +6,7 @@ import signal
 import struct
 from collections.abc import Callable, Collection
 
-from wpp_user.linux import arch, ptrace
+from wpp_user.linux import arch, ptrace, tracer
 from wpp_user.state.context import Blank, Frozen
 
 _NUMBERS = [number for number in range(1, 65) if number not in (signal.SIGKILL, signal.SIGSTOP)]
@@ -76,6 +76,20 @@ def without_triggers(infos: list[bytes], triggers: Collection[int], pids: Collec
         return number in triggers and code == _SI_USER and sender not in pids
 
     return [info for info in infos if not is_trigger(info)]
+
+
+def without_watched(process: Frozen, infos: list[bytes], *, triggered: bool) -> list[bytes]:
+    """Leaves out what the tracer would keep back, such as a shutdown's SIGTERM and SIGHUP.
+
+    Without a trigger, one that the program blocks may have waited for long, and is part of its state.
+    """
+
+    def is_watched(info: bytes) -> bool:
+        number, _, code, sender = _INFO.unpack_from(info)
+        blocked = all(thread.mask >> number - 1 & 1 for thread in process.threads)
+        return (triggered or not blocked) and tracer.is_watched(process.pid, number, code, sender)
+
+    return [info for info in infos if not is_watched(info)]
 
 
 def queue_shared(process: Blank, infos: list[bytes]) -> None:

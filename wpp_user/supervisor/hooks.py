@@ -50,9 +50,10 @@ class Hooks:
     def wait(self, pid: int, seconds: float, catch_up: Callable[[], None]) -> None:
         """The job runs meanwhile, as the command may want to talk to it."""
         deadline = time.monotonic() + seconds
-        while pid in self._running and time.monotonic() < deadline:
-            tracer.serve([], deadline - time.monotonic())
-            catch_up()
+        with tracer.keep_running():
+            while pid in self._running and time.monotonic() < deadline:
+                tracer.serve([], deadline - time.monotonic())
+                catch_up()
         if option := self._running.pop(pid, None):
             with suppress(ProcessLookupError):
                 os.killpg(pid, signal.SIGKILL)

@@ -19,9 +19,11 @@ _TERMINAL_STOPS = (signal.SIGTSTP, signal.SIGTTIN, signal.SIGTTOU)
 _OWN = {"KILL", "STOP", "CHLD", "SEGV", "BUS", "FPE", "ILL", "TRAP", "SYS", "PIPE", "XFSZ"}
 RELAYED = {int(number) for number in signal.valid_signals()} - {signal.Signals[f"SIG{name}"] for name in _OWN}
 _INFO = struct.Struct("I4xii112x")
-_SI_QUEUE = -1
+_SI_QUEUE, _SI_KERNEL = -1, 0x80
 # A signal to all processes reaches the program and the supervisor in either order, within this time.
 _SPREAD = 0.1
+# How long the supervisor's SIGTERM may take once there are signs of a shutdown.
+_SHUTDOWN_SPREAD = 1.0
 _NEVER = float("inf")
 # A program that catches Ctrl-Z tidies up and then stops itself, often with SIGSTOP.
 _TIME_TO_TIDY = 2.0
@@ -82,22 +84,25 @@ class Relay:
         self.suspended = 0  # The signal with which the terminal has stopped the job.
         self._must_stop = False
         self._last_terminal_stop = -_TIME_TO_TIDY
-        self._parked: dict[int, float] = {}
         self._received: set[int] = set()
-        self._give_up_at = _NEVER
-        self._watch()
+        self._save_failed = False
+        # At a shutdown SIGHUP goes with SIGTERM, from systemd, the shell and the terminal, in any order.
+        self._watched = {*triggers, *([signal.SIGHUP] if signal.SIGTERM in triggers else [])}
+        self._owes_hangup = self._terminal_hung_up = False
+        self._kept_since = self._deliver_at = _NEVER
+        tracer.watch_signals(self._watched, visible_init=0 if init.isolated else init.pid)
 
     @property
     def received(self) -> set[int]:
-        """The triggers that have come, read or not, and are not yet dealt with."""
+        """The signals that a save must leave out, if a trigger has come and is not yet dealt with."""
         for number in signal.sigpending().intersection(self._triggers) - self._received:
             info = signal.sigtimedwait({number}, 0)
             if info and not self._is_the_jobs_own(number, info.si_pid):
                 os.kill(os.getpid(), number)  # For `read` to find.
                 self._receive(number)
         if not signal.sigpending().isdisjoint(self._received):
-            self._give_up_at = _NEVER
-        return self._received
+            self._save_failed = False
+        return self._watched if self._received else set()
 
     def _is_the_jobs_own(self, number: int, sender: int) -> bool:
         """A script that ends its helpers with `kill 0` does not ask for a save."""
@@ -106,12 +111,11 @@ class Relay:
         return False
 
     def _receive(self, number: int) -> None:
-        """From now on the job's own copies of this trigger are dropped, if it is traced."""
-        self._give_up_at = _NEVER
+        """The job's own copies now stay kept back, unless the save fails."""
+        self._save_failed = False
         if number in self._received:
             return
         self._received.add(number)
-        self._watch()
         if self._went_to_all(number) and not self._traces_job():
             self._warn(
                 f"signal {number} has also reached the program, which may end before it is saved; "
@@ -129,10 +133,6 @@ class Relay:
             return bool(procfs.status(self._init.pid).number("ShdPnd", 16) >> number - 1 & 1)
         return False
 
-    def _watch(self) -> None:
-        visible_init = 0 if self._init.isolated else self._init.pid
-        tracer.watch_signals(parked=self._triggers, dropped=self._received, visible_init=visible_init)
-
     def read(self) -> set[int]:
         """Returns what has arrived, and passes on all but the triggers."""
         arrived = set()
@@ -143,6 +143,10 @@ class Relay:
                 arrived.add(number)
                 if number in self._triggers:
                     self._receive(number)
+                elif number in self._watched:
+                    self._owes_hangup = True
+                    self._terminal_hung_up |= code == _SI_KERNEL
+                    self._keep_back()
                 elif number == signal.SIGCONT and code == _SI_QUEUE:
                     self._must_stop = bool(self.suspended)
                 else:
@@ -153,47 +157,70 @@ class Relay:
                     self.pass_on(number)
         return arrived
 
-    def _heads(self) -> list[int]:
-        """The inner PID of the first process; once that has ended, those of the daemons that it left."""
-        if self._origin.first_status is None:
-            return [self._origin.first_pid]
-        found = []
+    def _children(self) -> dict[int, int]:
+        """The outer PID of each of init's children, by its inner one."""
+        found = {}
         with suppress(*procfs.GONE):
             for pid in procfs.children(self._init.pid, self._init.pid):
                 with suppress(*procfs.GONE):
-                    found.append(procfs.status(pid).numbers("NStgid")[-1])
+                    found[procfs.status(pid).numbers("NStgid")[-1]] = pid
         return found
+
+    def _heads(self) -> list[int]:
+        """The inner PID of the first process; once that has ended, those of the daemons that it left."""
+        return [self._origin.first_pid] if self._origin.first_status is None else list(self._children())
 
     def pass_on(self, number: int) -> None:
         for pid in self._heads():
             self._init.pass_on(pid, number)
 
+    def _pass_on_late(self, number: int) -> None:
+        """For a signal of which the program may have a copy, kept back or not."""
+        to_all, children = self._went_to_all(number), self._children()
+        # This only uses up init's copy, which would hide the next such signal.
+        if to_all:
+            self._init.pass_on(1 if self._init.isolated else self._init.pid, number)
+        for inner in children.keys() & self._heads():
+            with suppress(*procfs.GONE):
+                pid = children[inner]
+                # Of a process that is not traced, nothing tells whether it was sent SIGTERM too.
+                unknown = number == signal.SIGTERM and not _is_traced(pid)
+                has_copy = to_all and (unknown or os.getpgid(pid) == os.getpgrp())
+                if not has_copy and not tracer.keeps_signal(pid, number):
+                    self._init.pass_on(inner, number)
+
     def give_up_triggers(self) -> None:
         """After a failed save SIGTERM goes where it would have, so that the job can end in its own way."""
         if self._received:
-            # Copies that are still on their way must be dropped too, or the program would get two.
-            self._give_up_at = time.monotonic() + _SPREAD
+            # Copies that are still on their way are waited for, or the program would get two.
+            self._save_failed, self._kept_since = True, _NEVER
+            self._keep_back()
 
-    def _give_up(self) -> None:
-        terminate = signal.SIGTERM in self._received
+    def on_parked(self, _: int) -> None:
+        self._keep_back()
+
+    def _keep_back(self) -> None:
+        now = time.monotonic()
+        self._kept_since = min(self._kept_since, now)
+        self._deliver_at = min(now + _SPREAD, self._kept_since + _SHUTDOWN_SPREAD)
+
+    def _decide(self) -> None:
+        """Delivers what has been kept back, unless a save is coming or may still be asked for."""
+        self._deliver_at = _NEVER
+        if self.received and not self._save_failed:
+            return
+        shutting_down = self._terminal_hung_up or any(map(self._went_to_all, self._watched))
+        if shutting_down and not self._received and time.monotonic() < self._kept_since + _SHUTDOWN_SPREAD:
+            self._keep_back()
+            return
+        if signal.SIGTERM in self._received:
+            self._pass_on_late(signal.SIGTERM)
+        if self._owes_hangup:
+            self._pass_on_late(signal.SIGHUP)
+        tracer.deliver_signals(self._watched - (self._received - {signal.SIGTERM}))
         self._received.clear()
-        self._give_up_at = _NEVER
-        self._watch()
-        if not terminate:
-            return
-        if not self._went_to_all(signal.SIGTERM):
-            self.pass_on(signal.SIGTERM)
-            return
-        with suppress(*procfs.GONE):
-            for pid in procfs.descendants(self._init.pid):
-                with suppress(*procfs.GONE):
-                    if _is_traced(pid):
-                        os.kill(pid, signal.SIGTERM)
-        # This only uses up init's copy, which would hide the next SIGTERM.
-        self._init.pass_on(1 if self._init.isolated else self._init.pid, signal.SIGTERM)
-
-    def on_parked(self, tid: int) -> None:
-        self._parked[tid] = time.monotonic() + _SPREAD
+        self._save_failed = self._owes_hangup = self._terminal_hung_up = False
+        self._kept_since = _NEVER
 
     def on_first_process(self, status: int) -> None:
         """It has stopped, been continued or ended."""
@@ -204,14 +231,11 @@ class Relay:
         self._must_stop = bool(self.suspended)
 
     def deadline(self) -> float:
-        return min([self._give_up_at, *self._parked.values()])
+        return self._deliver_at
 
     def advance(self, *, idle: bool) -> None:
-        for tid in [tid for tid, until in self._parked.items() if until <= time.monotonic()]:
-            del self._parked[tid]
-            tracer.unpark(tid)
-        if self._give_up_at <= time.monotonic():
-            self._give_up()
+        if self._deliver_at <= time.monotonic():
+            self._decide()
         if self._must_stop and idle:
             self._must_stop = False
             _raise(self.suspended)

@@ -1,6 +1,7 @@
 /* Prints the signals that it gets, from each of two processes. Its arguments:
  *
  *     unsavable   hold something that no save takes
+ *     blocking    block the signals until it may go
  *     setsid      leave the process group
  */
 #include <mqueue.h>
@@ -20,7 +21,11 @@ static void on_signal(int number)
 
 int main(int argc, char **argv)
 {
+    sigset_t all;
+    sigfillset(&all);
     for (int i = 1; i < argc; i++) {
+        if (!strcmp(argv[i], "blocking"))
+            sigprocmask(SIG_BLOCK, &all, NULL);
         if (!strcmp(argv[i], "setsid"))
             CHECK(setsid() > 0);
         if (!strcmp(argv[i], "unsavable")) {
@@ -30,6 +35,7 @@ int main(int argc, char **argv)
         }
     }
     signal(SIGTERM, on_signal);
+    signal(SIGHUP, on_signal);
     signal(SIGPWR, on_signal);
     signal(SIGUSR1, on_signal);
     pid_t child = fork();
@@ -39,6 +45,7 @@ int main(int argc, char **argv)
         return 0;
     }
     checkpoint();
+    sigprocmask(SIG_UNBLOCK, &all, NULL);
     int status;
     CHECK(waitpid(child, &status, 0) == child && !status);
     return passed();
