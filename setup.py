@@ -16,7 +16,7 @@ WARNINGS = ["-std=gnu11", "-Wall", "-Wextra", "-Wshadow"] + ["-Werror"] * ("WPP_
 # Python sees what the api.h of each folder declares.
 MODULES = {
     "process": ["tracer", "files"],
-    "storage": ["device", "store", "firmware"],
+    "storage": ["device", "store", "firmware", "check"],
 }
 
 # These run where there is no C library, so the user's CFLAGS do not apply to them.

@@ -155,24 +155,31 @@ def test_a_program_can_still_use_a_userfaultfd_of_its_own(job):
     job.finish()
 
 
-def test_memory_that_a_device_may_write_is_not_trusted_to_be_unchanged(job):
+def test_memory_that_a_request_in_a_ring_may_write_is_not_trusted_to_be_unchanged(job):
     script = """
-import mmap, os, time
-open("blocks", "wb").write(os.urandom(1 << 20))
-ballast, buffer = os.urandom(16 << 20), mmap.mmap(-1, 1 << 20, mmap.MAP_PRIVATE)
-fd = os.open("blocks", os.O_RDONLY | os.O_DIRECT)
-while os.preadv(fd, [buffer], 0):
+import ctypes, os, time
+ballast, ring, call = os.urandom(16 << 20), ctypes.c_ulong(), ctypes.CDLL(None).syscall
+assert call(206, 1, ctypes.byref(ring)) == 0  # io_setup
+while not os.path.exists("go"):
     time.sleep(0.01)
-    print("read", flush=True)
+assert call(207, ring) == 0  # io_destroy
+print("destroyed", flush=True)
+time.sleep(600)
 """
     job.run(["/usr/bin/python3", "-c", script], ["--budget", "1s"])
-    job.wait_for_output("read")
+    job.wait_for_output("would be refused now: .*AIO", "stderr")
+    job.go()
+    job.wait_for_output("destroyed")
+    for _ in range(2):
+        assert ask(job, "snapshot")["written_bytes"] >= 16 * MIB
 
-    def saves_everything():
-        ask(job, "snapshot")
-        return ask(job, "snapshot")["written_bytes"] >= 16 * MIB
 
-    wait_for(saves_everything, "the direct reads to be noticed")
+@TRACKS
+def test_a_thread_that_never_sleeps_does_not_keep_the_drain_waiting(job, track):
+    script = "import os; ballast = os.urandom(16 << 20)\nwhile True: pass"
+    job.run(["/usr/bin/python3", "-c", script], ["--budget", "50ms", "--track", track])
+    wait_for(job.is_running, "the job")
+    wait_until_drained(job, 16 * MIB)
 
 
 def test_what_would_block_a_save_is_said_once_and_listed(job):

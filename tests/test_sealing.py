@@ -121,3 +121,17 @@ def test_an_unsealed_generation_of_one_moment_is_whole(saved_job):
 def test_an_unsealed_persist_is_not_suspected(saved_job):
     number = commit_unsealed(saved_job, [moving_brk(PAGE)], b'{"phases": {"commit": 0.1}}')
     assert not read(saved_job, number).sealed
+
+
+def test_every_command_refuses_a_mixed_generation_and_resume_falls_back(job):
+    save(job)
+    for _ in range(2):
+        commit_unsealed(job, [unmapping(BUFFER_AT)])
+    for command in (["wpp", "verify"], ["wpp-restore", "--dry-run"], ["wpp-restore"]):
+        result = job.command(*command, status=None)
+        assert result.returncode
+        assert "after the job had gone on" in result.stdout + result.stderr
+    assert "--generation 1" in result.stderr
+    job.run([job.dir / "two_moments"], ["--resume"])
+    job.finish()
+    assert "Resuming from generation 1" in job.stderr

@@ -2,6 +2,7 @@
 
 from fpga_backend.device import Backend
 from fpga_backend.format import MAX_KEEP, MAX_NOTE
+from wpp_user.firmware.checksums import Backing, CheckedRegion, PageSums
 from wpp_user.firmware.endpoints import FileBytes, ProcessMemory, ProcessSink
 from wpp_user.firmware.firmware import Firmware
 from wpp_user.firmware.pages import PageCounts, PageEntry
@@ -16,11 +17,14 @@ __all__ = [
     "MAX_REGIONS",
     "MAX_SPACES",
     "Backend",
+    "Backing",
+    "CheckedRegion",
     "FileBytes",
     "Firmware",
     "Generation",
     "PageCounts",
     "PageEntry",
+    "PageSums",
     "ProcessMemory",
     "ProcessSink",
     "Region",

@@ -14,6 +14,7 @@ from fpga_backend.slots import slots_for
 from fpga_backend.store import Store
 from wpp_user import text
 from wpp_user.errors import SaveFailed
+from wpp_user.firmware.checksums import PageSums
 from wpp_user.firmware.endpoints import Sink, Source
 from wpp_user.firmware.pages import BRANCH_BYTES, END, PAGE, PageTable, Runs, Which
 from wpp_user.firmware.regions import Region, encode_spaces
@@ -251,6 +252,14 @@ class ReadMetadata(GenerationEvent[bytes], frozen=True):
 class ReadTables(GenerationEvent[SavedTables], frozen=True):
     def run(self, state: State) -> SavedTables:
         return SavedTables(*state.read_tables(state.store.entry(self.number)))
+
+
+class CompareSums(GenerationEvent[str | None], frozen=True):
+    tables: SavedTables
+    sums: PageSums
+
+    def run(self, state: State) -> str | None:
+        return self.tables.pages.difference(self.sums)
 
 
 class RestoreFromDevice(GenerationEvent[None], frozen=True):

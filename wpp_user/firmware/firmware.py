@@ -9,6 +9,7 @@ from fpga_backend.device import Backend
 from fpga_backend.format import MAX_KEEP, MAX_NOTE
 from wpp_user.errors import StoreError, UsageError
 from wpp_user.firmware import events
+from wpp_user.firmware.checksums import PageSums
 from wpp_user.firmware.debug import debug
 from wpp_user.firmware.endpoints import Sink, Source
 from wpp_user.firmware.mailbox import Log, Mailbox
@@ -190,6 +191,10 @@ class Firmware:
 
     def read_tables(self, number: int) -> SavedTables:
         return self._post(events.ReadTables(number))
+
+    def compare_sums(self, number: int, tables: SavedTables, sums: PageSums) -> str | None:
+        """The first way in which the pages of that generation, with these tables, differ."""
+        return self._post(events.CompareSums(number, tables, sums))
 
     def get_pages(
         self,

@@ -13,6 +13,7 @@ from fpga_backend.format import SLOT
 from fpga_backend.slots import Slots
 from wpp_native.storage import ffi, lib
 from wpp_user.errors import RestoreFailed, SaveFailed
+from wpp_user.firmware.checksums import PageSums
 from wpp_user.firmware.endpoints import FileBytes, Sink, Source, describe, fields
 
 PAGE = SLOT
@@ -160,6 +161,9 @@ class PageTable:
                 merged.append([start, min(end, END)])
         endpoint, packed = ffi.new("struct endpoint *", sink), ffi.new("struct page_range[]", merged)
         check(lib.pages_get(self._table, endpoint, packed, len(merged), self._progress))
+
+    def difference(self, sums: PageSums) -> str | None:
+        return sums.difference(self._table)
 
     def verify(self) -> None:
         check(lib.pages_verify(self._table, self._progress))

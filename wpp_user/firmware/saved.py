@@ -11,7 +11,7 @@ from wpp_user.firmware.regions import RegionTable
 class SavedTables:
     def __init__(self, regions: Mapping[int, RegionTable], pages: PageTable) -> None:
         self.regions = regions  # By space.
-        self._pages = pages
+        self.pages = pages
 
     def count_pages(self, space: int, start: int, end: int) -> int:
-        return int(self._pages.count(space, start, end).stored)
+        return int(self.pages.count(space, start, end).stored)

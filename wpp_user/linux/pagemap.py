@@ -22,6 +22,7 @@ USERFAULTFD_FLAGS = os.O_CLOEXEC | os.O_NONBLOCK | 1  # UFFD_USER_MODE_ONLY, whi
 _API, _REGISTER, _WRITEPROTECT = 0xC018AA3F, 0xC020AA00, 0xC018AA06
 _WP_UNPOPULATED, _WP_ASYNC = 1 << 13, 1 << 15
 _MODE_WP = 2
+MADV_GUARD_INSTALL = 102
 _PROBE_SIZE = 8 << 20  # Some whole page tables.
 
 
@@ -53,23 +54,52 @@ def _pack(ranges: Sequence[Range]) -> Any:
 class Pagemap:
     """An open pagemap, which stays with the address space that the process had at that time."""
 
-    def __init__(self, pid: int | str) -> None:
+    def __init__(self, pid: int | str, *, frozen: bool = False) -> None:
+        """Only the scans of a `frozen` process are exact about guard pages and dropped pages of files."""
         self.fd = os.open(f"/proc/{pid}/pagemap", os.O_RDONLY)
+        try:
+            self._memory = os.open(f"/proc/{pid}/mem", os.O_RDONLY) if frozen else -1
+        except OSError:
+            os.close(self.fd)
+            raise
 
     def __enter__(self) -> Pagemap:
         return self
 
     def __exit__(self, *_: object) -> None:
         os.close(self.fd)
+        if self._memory >= 0:
+            os.close(self._memory)
 
-    def scan(self, ranges: Sequence[Range], pages: Runs, guards: Runs, *, protect: bool, soft: bool) -> None:
+    def scan(
+        self,
+        ranges: Sequence[Range],
+        pages: Runs,
+        guards: Runs,
+        *,
+        protect: bool,
+        soft: bool,
+        probe: bool = False,
+    ) -> None:
+        """With `probe`, guard pages are found also where the kernel `hides_guards`."""
         flags = lib.SCAN_SOFT_DIRTY if soft else _features() | lib.SCAN_PROTECT * protect
-        checked(lib.scan_pages(self.fd, -1, flags, _pack(ranges), len(ranges), pages.native, guards.native))
+        flags |= lib.SCAN_PROBE_SWAPPED * probe
+        packed = _pack(ranges)
+        checked(
+            lib.scan_pages(self.fd, self._memory, flags, packed, len(ranges), pages.native, guards.native)
+        )
 
-    def unregistered(self, ranges: Sequence[Range]) -> list[int]:
-        """For each range, whether some of it is not watched by a userfaultfd."""
+    def add_guards(self, ranges: Sequence[Range], guards: Runs) -> None:
+        if ranges and _has_guards():
+            checked(lib.scan_guards(self.fd, _features(), _pack(ranges), len(ranges), guards.native))
+
+    def unregistered(self, ranges: Sequence[Range], own: int = -1) -> list[int]:
+        """For each range, whether some of it is not watched by a userfaultfd.
+
+        Given one's `own`, raises EBUSY if a range is watched by another.
+        """
         marks = ffi.new("uint8_t[]", len(ranges))
-        checked(lib.scan_unregistered(self.fd, -1, _pack(ranges), len(ranges), marks))
+        checked(lib.scan_unregistered(self.fd, own, _pack(ranges), len(ranges), marks))
         return list(marks)
 
 
@@ -86,6 +116,19 @@ def _features() -> int:
             register(fd, start, start + len(memory))
             features |= lib.SCAN_SHOWS_HOLES * lib.scan_shows_holes(pagemap.fd, start, start + len(memory))
     return features
+
+
+@cache
+def _has_guards() -> bool:
+    with suppress(OSError), mmap.mmap(-1, arch.PAGE, mmap.MAP_PRIVATE) as page:
+        page.madvise(MADV_GUARD_INSTALL)
+        return True
+    return False
+
+
+def hides_guards() -> bool:
+    """Guard pages came with Linux 6.13, and at first could not be told from swapped ones."""
+    return _has_guards() and not _features() & lib.SCAN_GUARDS
 
 
 @contextmanager

@@ -25,6 +25,7 @@ PATIENCE = 5.0
 _LOOK_AGAIN = 0.001
 _FORKS = ("vfork", "clone", "clone3")
 _ATTACH_ATTEMPTS = 3
+_FLAGS_FIELD, _PF_EXITING = 9, 4
 # A restore needs a few regions of its own. No limit is expected to be below the second number.
 _SPARE_REGIONS, _FEW_REGIONS = 8, 1000
 
@@ -40,6 +41,14 @@ def describe(tid: int) -> str:
 def _has_ended(tid: int) -> bool:
     try:
         return procfs.Stat(tid, f"task/{tid}/stat").ended
+    except procfs.GONE:
+        return True
+
+
+def is_ending(tid: int) -> bool:
+    """Also while it frees its memory, which can take seconds."""
+    try:
+        return bool(procfs.Stat(tid, f"task/{tid}/stat")[_FLAGS_FIELD] & _PF_EXITING)
     except procfs.GONE:
         return True
 

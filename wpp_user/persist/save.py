@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 import signal
 import time
 from collections.abc import Iterator
@@ -13,7 +14,7 @@ import msgspec
 from wpp_user.errors import SaveFailed, Unsupported, WppError
 from wpp_user.firmware import Generation
 from wpp_user.linux import arch, tracer
-from wpp_user.persist import family, freeze
+from wpp_user.persist import family, freeze, selfcheck
 from wpp_user.persist.pages import PageCopy
 from wpp_user.persist.subject import Subject
 from wpp_user.state import confinement, image, machine, memory, process, signals, thread
@@ -22,6 +23,7 @@ from wpp_user.state.descriptors import capture as descriptors
 from wpp_user.state.files import FileCapture
 from wpp_user.state.tree import Node
 from wpp_user.text import explain
+from wpp_user.tracking.pins import Pins
 from wpp_user.tracking.spaces import AddressSpace
 
 # For the restorer's calls and their answers. Only what is touched takes memory.
@@ -29,6 +31,13 @@ _ROOM, _ROOM_PER_THREAD = 64 * arch.PAGE, arch.PAGE
 _ATTEMPTS, _BETWEEN_ATTEMPTS, _WORTH_REPEATING = 3, 0.01, 3.0
 # Those that neither depend on the pages nor compete with their copy for a processor.
 _STEADY_PHASES = ("freeze", "regions", "records", "flush")
+
+
+def _is_of_a_process(error: Exception) -> bool:
+    """Whether it says that a process or thread is gone."""
+    if isinstance(error, FileNotFoundError):
+        return re.fullmatch(rb"/proc/\d+(/task(/\d+)?)?(/\w+)?", os.fsencode(str(error.filename))) is not None
+    return isinstance(error, ProcessLookupError)
 
 
 class Save:
@@ -40,11 +49,16 @@ class Save:
         self._frozen, self._until_commit = ExitStack(), ExitStack()
         self._saving = Saving(self._job, [], ExitStack(), self._until_commit)
         self._last, self._work_beside_pages = began, 0.0
+        self._check: selfcheck.SelfCheck | None = None
         self.phases: dict[str, float] = {}  # In seconds, in order.
 
     def _phase(self, name: str, ended: float | None = None) -> None:
         now = ended or time.monotonic()
         self.phases[name], self._last = self.phases.get(name, 0) + now - self._last, now
+
+    def _skip(self) -> None:
+        """The time since the last phase belongs to none."""
+        self._last = time.monotonic()
 
     @contextmanager
     def _undone_on_failure(self) -> Iterator[None]:
@@ -55,7 +69,9 @@ class Save:
                 self._thaw()
             if isinstance(error, WppError) or not isinstance(error, Exception):
                 raise
-            raise SaveFailed(explain(error)) from error
+            raise SaveFailed(
+                "a process ended during the save" if _is_of_a_process(error) else explain(error)
+            ) from error
 
     def capture(self, *, last: bool) -> None:
         """Freezes the job and copies it. Unless this is its `last` save, writes are tracked from here."""
@@ -93,7 +109,9 @@ class Save:
         self._phase("regions")
 
         subject.spaces.keep_only(set(live))
-        with PageCopy(self._firmware, spaces, last=last) as pages:
+        with PageCopy(
+            self._firmware, spaces, last=last, shared_guards=subject.spaces.may_have_shared_guards
+        ) as pages:
             began = time.thread_time()
             open_files = descriptors.capture(self._saving)
             self._phase("descriptors")
@@ -103,6 +121,8 @@ class Save:
             self._phase("scan", max(pages.finish(), self._last))
         for pid, state in states.items():
             state.memory.guards = pages.guards[pid]
+        subject.spaces.note_shared_guards(pages.found_shared_guards())
+        self._job.part(Pins).note_copy()
         self._phase("pages")
 
         saved_files = files.finish()
@@ -128,12 +148,18 @@ class Save:
         # Once the job goes on, its mapping calls change the working tables again.
         self._sealed = self._firmware.seal()
         self._phase("records")
+        if selfcheck.is_on():
+            self._check = selfcheck.SelfCheck(self._firmware, self._saving.processes, saved)
+            self._skip()
 
     def _capture_processes(
         self, threads: freeze.Threads, live: dict[int, Frozen], spaces: dict[Frozen, AddressSpace]
     ) -> tuple[list[Node], dict[int, process.ProcessState]]:
         answer_tree = family.ask(self._job, list(threads), live, suspended=self._subject.suspended())
-        states = {each.inner: self._capture_process(each, space) for each, space in spaces.items()}
+        states = {
+            each.inner: process.capture_process(self._saving, each, space.id)
+            for each, space in spaces.items()
+        }
         tree = answer_tree()
         for pid in family.strangers(self._job, tree):
             raise Unsupported(f"PID {pid} has entered the job's namespace from outside")
@@ -165,12 +191,6 @@ class Save:
             raise Unsupported("; ".join(dict.fromkeys(blockers)))
         return live
 
-    def _capture_process(self, each: Frozen, space: AddressSpace) -> process.ProcessState:
-        check_landlock = confinement.ask_landlock(self._job, each)
-        state = process.capture(self._saving.part(FileCapture), each, space.id)
-        check_landlock()
-        return state
-
     def resume(self) -> None:
         with self._undone_on_failure():
             self._thaw()
@@ -187,6 +207,8 @@ class Save:
             self._phase("flush")
             generation = self._firmware.commit_sealed(self._sealed)
             self._phase("commit")
+            if self._check:
+                self._check.compare(generation.number)
         return generation
 
     def kill(self) -> None:

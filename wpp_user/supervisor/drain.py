@@ -6,6 +6,7 @@ import os
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
+from functools import partial
 
 from wpp_user.errors import SaveFailed, StoreError
 from wpp_user.firmware import ProcessMemory
@@ -21,11 +22,13 @@ from wpp_user.supervisor.pacing import Pacer, Round
 from wpp_user.supervisor.steal import Steal
 from wpp_user.text import duration
 from wpp_user.tracking import writes
+from wpp_user.tracking.pins import Pins, has_lasting_pins
 from wpp_user.tracking.spaces import AddressSpace, Spaces
 from wpp_user.tracking.writes import Method
 
 _SURVEY_EVERY = 1.0
 _HOLD_PATIENCE = 0.05
+_SOONEST_STOP = 0.0002
 _SMAPS_SHARE = 0.01
 # What a UPS on battery asks for.
 URGENT_BUDGET = 0.05
@@ -43,6 +46,9 @@ class Drain:
     def __init__(self, job: Job, spaces: Spaces, options: Options) -> None:
         self._job, self._firmware, self._spaces, self._options = job, job.firmware, spaces, options
         self._pacer, self._steal = Pacer(), Steal()
+        self._pins = job.part(Pins)
+        self._rest: Callable[[], None] | None = None  # Of a round that waits for threads to stop.
+        self._waiting_since = 0.0
         self._known: set[int] = set()
         self._survey = Survey(job, [])
         self._next_survey = self._next_smaps = self._next_tables = 0.0
@@ -109,6 +115,8 @@ class Drain:
     def prepare(self) -> Callable[[], None]:
         began = time.thread_time()
         self.next_round = time.monotonic() + _SURVEY_EVERY
+        if self._rest:
+            return self._await_stops(self._rest)
         stats = self.processes()
         pids = {process.pid for process in stats}
         self._threads = sum(len(process.tids) for process in stats)
@@ -122,6 +130,8 @@ class Drain:
             lasting = [process for process in lasting if process.task not in twins]
 
         protect = self._pacer.begin(list(pids), self.budget) and self.is_on
+        # Protecting a process again would start the wait for its pins anew.
+        to_protect = pids - self._pins.blocked() if protect else set()
         found, spaces = (
             Round(),
             {process: self._spaces.of(process.pid, stats[process]) for process in lasting},
@@ -130,7 +140,12 @@ class Drain:
         for process, space in spaces.items():
             with suppress(OSError, SaveFailed):
                 self._refresh_regions(process, space)
-                if protect and space.writes.trusted and writes.method() == Method.SOFT_DIRTY:
+                if (
+                    process.pid in to_protect
+                    and space.writes.trusted
+                    and writes.method() == Method.SOFT_DIRTY
+                ):
+                    self._pins.note_protection(process.pid, held=True)
                     with freeze.held(self._job, process.pid, _HOLD_PATIENCE):
                         maps = procfs.maps(process.task)
                         found.rewritten += space.writes.sample(process.task, maps, restart=True)
@@ -139,7 +154,7 @@ class Drain:
                     self._arm(process, space)
             unsampled.append(process)
         found.cost = time.thread_time() - began
-        return lambda: self._work(list(stats), spaces, unsampled, protect, found)
+        return lambda: self._work(list(stats), spaces, unsampled, to_protect, found)
 
     def _refresh_regions(self, process: Process, space: AddressSpace) -> None:
         """No mapping call can pass while the tracer's own thread reads smaps."""
@@ -166,30 +181,63 @@ class Drain:
         processes: list[Process],
         spaces: dict[Process, AddressSpace],
         unsampled: list[Process],
-        protect: bool,
+        to_protect: set[int],
         found: Round,
     ) -> None:
-        firmware, budget = self._firmware, self.budget
-        began, written = time.thread_time(), firmware.bytes_written
-        restart = protect and writes.method() == Method.USERFAULTFD
-        sources = {}
+        firmware, began = self._firmware, time.thread_time()
         for process, space in spaces.items():
+            restart = process.pid in to_protect and writes.method() == Method.USERFAULTFD
             with suppress(OSError):
                 if process in unsampled and not self.stopping:
+                    if restart:
+                        self._pins.note_protection(process.pid, held=False)
                     found.rewritten += space.writes.sample(
                         process.task, procfs.maps(process.task), restart=restart
                     )
-                space.writes.check_for_dma(process.task)
-                if space.writes.is_watching:
-                    sources[space.id] = ProcessMemory(process.task)
+                if space.writes.trusted and has_lasting_pins(
+                    process.task, io_uring=self._options.allow_io_uring
+                ):
+                    space.writes.distrust()
         if self.stopping:
             return
         firmware.age()
         self._steal.update()
-        found.pending = sum(firmware.counts(space).pending for space in sources)
+        counts = [firmware.counts(space.id) for space in spaces.values() if space.writes.is_watching]
+        found.pending = sum(each.pending for each in counts)
+        copies = self.is_on and any(each.settled if self.budget is None else each.pending for each in counts)
+        if copies or self._pins.blocked():
+            self._pins.look()
         found.cost += time.thread_time() - began
+        rest = partial(self._finish, processes, spaces, found, copies)
+        if self._pins.waits_for_running():
+            self._rest, self._waiting_since, self.next_round = rest, time.monotonic(), 0.0
+        else:
+            rest()
+
+    def _await_stops(self, rest: Callable[[], None]) -> Callable[[], None]:
+        """Returns to the event loop meanwhile, so that no trigger waits for a starved thread."""
+        self._pins.interrupt_running()
+        waited = time.monotonic() - self._waiting_since
+        if self._pins.waits_for_running() and waited < _HOLD_PATIENCE:
+            self.next_round = time.monotonic() + max(_SOONEST_STOP, waited / 2)
+            return self._pins.look_once
+        self._rest = None
+        return rest
+
+    def _finish(
+        self, processes: list[Process], spaces: dict[Process, AddressSpace], found: Round, copies: bool
+    ) -> None:
+        budget, written, blocked = self.budget, self._firmware.bytes_written, self._pins.blocked()
+        sources = {
+            space.id: ProcessMemory(process.task)
+            for process, space in spaces.items()
+            if copies and space.writes.is_watching and process.pid not in blocked
+        }
         try:
-            if self.is_on and found.pending:
+            if sources:
+                self._pins.note_copy()
+            self._look_for_outside_writers(processes, spaces)
+            if sources:
                 found.drained = self._write(sources, budget)
             self._look_around(processes, found)
             self._make_ready(budget)
@@ -197,10 +245,19 @@ class Drain:
             self._store_trouble = [str(error)]
             self._job.warn_once(f"a save would fail now: {error}", "store")
         finally:
-            self._pacer.count_writes(firmware.bytes_written - written)
+            self._pacer.count_writes(self._firmware.bytes_written - written)
         pause = self._pacer.pause_after(found, budget, self._room(budget or 0))
         self.next_round = time.monotonic() + pause
         self._check_budget(found)
+
+    def _look_for_outside_writers(
+        self, processes: list[Process], spaces: dict[Process, AddressSpace]
+    ) -> None:
+        threads = {tid for process in processes for tid in process.tids}
+        written = self._pins.written_from_outside(threads, lambda: self.stopping)
+        for process, space in spaces.items():
+            if not written.isdisjoint(process.tids):
+                space.writes.distrust()
 
     def _write(self, sources: dict[int, ProcessMemory], budget: float | None) -> int:
         if budget is not None:

@@ -10,8 +10,9 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from wpp_user.control.server import Client
-from wpp_user.errors import SaveFailed, WppError
+from wpp_user.errors import NotRunning, SaveFailed, WppError
 from wpp_user.firmware import Generation
+from wpp_user.linux import procfs
 from wpp_user.persist.subject import Subject
 from wpp_user.results import Listener, Saved
 from wpp_user.supervisor.heartbeat import Heartbeat
@@ -112,6 +113,16 @@ class Saves:
                 request.client.succeed(saved._asdict())
 
     def _fail(self, requests: list[Request], error: Exception) -> None:
+        from wpp_user.persist.selfcheck import CheckFailed
+
+        if isinstance(error, CheckFailed):
+            self._fail_check(requests, error)
+            return
+        if self._job_has_ended():
+            for request in requests:
+                if request.client:
+                    request.client.fail(NotRunning("the job ended before it could be saved"))
+            return
         kind = type(error) if isinstance(error, WppError) else SaveFailed
         message = (
             f"cannot save the job: {str(error).rstrip('.')}. It runs on, and earlier saves are untouched."
@@ -123,6 +134,25 @@ class Saves:
             elif message != self._last_complaint or request.persist:
                 self._last_complaint = message
                 self._listener.warn(message)
+
+    def _fail_check(self, requests: list[Request], error: SaveFailed) -> None:
+        message = (
+            f"{error}. Do not restore that generation. The job runs on, and its next save copies everything."
+        )
+        self._subject.spaces.reset()
+        self._listener.warn(message)
+        for request in requests:
+            if request.client:
+                request.client.fail(SaveFailed(message))
+
+    def _job_has_ended(self) -> bool:
+        from wpp_user.persist import freeze
+
+        try:
+            processes = procfs.descendants(self._subject.job.init)
+        except procfs.GONE:
+            return True
+        return all(freeze.is_ending(tid) for tids in processes.values() for tid in tids)
 
 
 def _summary(save: Save, generation: Generation) -> Saved:

@@ -114,7 +114,7 @@ class RegionFollower:
 
     def _map(self, start: int, size: int, prot: int, how: int, offset: int) -> None:
         if (
-            how & (regions.MAP_HUGETLB | regions.MAP_LOCKED)
+            how & (regions.MAP_HUGETLB | regions.MAP_LOCKED | regions.MAP_SYNC)
             or how & regions.MAP_TYPE == regions.MAP_DROPPABLE
         ):
             self.current = False

@@ -5,8 +5,10 @@ from __future__ import annotations
 from wpp_user.errors import SaveFailed
 from wpp_user.firmware import Region
 from wpp_user.linux import procfs
+from wpp_user.linux.pagemap import MADV_GUARD_INSTALL
 from wpp_user.linux.tracer import Event, EventKind
 from wpp_user.state.context import Job
+from wpp_user.state.ptracer import Ptracers
 from wpp_user.tracking.regions import Flagged, RegionFollower
 from wpp_user.tracking.writes import WriteWatch
 
@@ -34,6 +36,8 @@ class Spaces:
         # Processes whose new regions get flags that their calls do not show.
         self._unpredictable: set[int] = set()
         self._with_own_userfaultfd: set[int] = set()
+        # Looking for them walks the page tables of all shared regions.
+        self.may_have_shared_guards = not intercept
 
     def of(self, pid: int, stat: procfs.Stat) -> AddressSpace:
         """`stat` is that of a live thread. A process that has called execve gets a new space."""
@@ -41,6 +45,7 @@ class Spaces:
         if space is None or space.identity != identity:
             self._drop(pid)
             space = self._by_pid[pid] = AddressSpace(self._job, self._job.new_space(), identity)
+            space.writes.is_told = self._intercept
             if pid in self._with_own_userfaultfd:
                 space.writes.distrust()
         return space
@@ -48,7 +53,9 @@ class Spaces:
     def adopt(self, pid: int, task: int, space: AddressSpace) -> None:
         """Takes over the tables of a process that has just been restored."""
         space.identity = _identity(procfs.Stat(pid, f"task/{task}/stat"))
+        space.writes.is_told = self._intercept
         self._by_pid[pid] = space
+        self.may_have_shared_guards = True
 
     def _drop(self, pid: int) -> None:
         if space := self._by_pid.pop(pid, None):
@@ -99,10 +106,22 @@ class Spaces:
             raise SaveFailed("the regions of a process changed while it was frozen")
         return flagged
 
+    def note_shared_guards(self, found: bool) -> None:
+        """For when the whole job has been searched."""
+        self.may_have_shared_guards = found or not self._intercept
+
     def on_event(self, event: Event) -> None:
         """Touches only the region tables, so another thread may be at work on the pages."""
         space = self._by_pid.get(event.pid)
-        if event.kind == EventKind.MAPPING_POLICY:
+        if event.kind == EventKind.PTRACER:
+            self._job.part(Ptracers).note(event)
+            return
+        if event.kind == EventKind.MADVISE and event.arguments[2] == MADV_GUARD_INSTALL:
+            self.may_have_shared_guards = True
+            return
+        if event.kind == EventKind.RARE_CALL:
+            self.may_have_shared_guards = True
+        elif event.kind == EventKind.MAPPING_POLICY:
             self.mistrust_calls(event.pid)
         elif event.kind == EventKind.GONE:
             self._unpredictable.discard(event.pid)

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import errno
 import os
-from contextlib import suppress
 from enum import Enum
 from functools import cache
 from typing import TYPE_CHECKING
@@ -39,18 +39,6 @@ def method() -> Method:
     return Method.SOFT_DIRTY if best != Method.NONE and pagemap.has_soft_dirty() else Method.NONE
 
 
-def _has_direct_io(pid: int) -> bool:
-    for number in os.listdir(f"/proc/{pid}/fd"):
-        with suppress(*procfs.GONE):
-            is_file = procfs.link(pid, f"fd/{number}").startswith(b"/")
-            if (
-                is_file
-                and procfs.Fields(procfs.read(pid, f"fdinfo/{number}")).number("flags", 8) & os.O_DIRECT
-            ):
-                return True
-    return False
-
-
 class WriteWatch:
     """Feeds one process's pages to the firmware. One thread at a time may use it."""
 
@@ -58,7 +46,9 @@ class WriteWatch:
         self._firmware, self._space = firmware, space
         self.userfaultfd = -1
         self.trusted = method() != Method.NONE  # Else every page counts as written, each time.
-        self._bytes_read = 0
+        self.probes_for_guards = False
+        self.is_told = False  # Whether `distrust` is called before the process makes a userfaultfd.
+        self._may_be_taken = True  # A child can be born with its parent's registrations.
         # Where a mapping call may have cut a registration short, so that what looks protected is not.
         self._doubtful: list[Range] = []
 
@@ -91,20 +81,28 @@ class WriteWatch:
         self.disarm()
         self.trusted = False
 
-    def check_for_dma(self, pid: int) -> None:
-        """A device writes to pinned pages without leaving a mark. Call this between a sample and a copy."""
-        if not self.trusted:
-            return
-        before, self._bytes_read = self._bytes_read, _bytes_read_from_devices(pid)
-        if procfs.status(pid).number("VmPin") or (before != self._bytes_read and _has_direct_io(pid)):
-            self.distrust()
-
     def sample(self, pid: int, maps: list[procfs.Mapping], *, restart: bool, loaded: bool = False) -> int:
         """Tells the firmware which pages exist and which were written; returns how many were written again.
 
         With `restart`, the next sample counts from this one. With soft-dirty bits the process must then be
         frozen. With `loaded`, the pages are those that the firmware has just delivered.
         """
+        with Pagemap(pid) as pages:
+            return self._sample(pid, pages, maps, restart, loaded)
+
+    def sample_frozen(
+        self, pid: int, maps: list[procfs.Mapping], *, restart: bool, shared_guards: bool
+    ) -> list[tuple[int, int]]:
+        """The sample for a save. Returns the guard pages; those of shared regions only if asked."""
+        with Pagemap(pid, frozen=True) as pages:
+            self._sample(pid, pages, maps, restart, loaded=False)
+            if shared_guards:
+                pages.add_guards([Range(m.start, m.end, True, False) for m in maps if m.shared], _GUARDS)
+        return sorted(_GUARDS)
+
+    def _sample(
+        self, pid: int, pages: Pagemap, maps: list[procfs.Mapping], restart: bool, loaded: bool
+    ) -> int:
         soft = self.trusted and method() == Method.SOFT_DIRTY
         ranges = [
             Range(m.start, m.end, m.inode != 0, soft and not m.name.startswith(_HUGETLB_NAME))
@@ -112,10 +110,9 @@ class WriteWatch:
             if not m.shared and regions.is_the_programs(m)
         ]
         try:
-            with Pagemap(pid) as pages:
-                if self.userfaultfd >= 0:
-                    ranges = self._watched(pages, ranges, maps, restart, loaded)
-                pages.scan(ranges, _PAGES, _GUARDS, protect=restart, soft=soft)
+            if self.userfaultfd >= 0:
+                ranges = self._unless_taken(pages, ranges, maps, restart, loaded)
+            pages.scan(ranges, _PAGES, _GUARDS, protect=restart, soft=soft, probe=self.probes_for_guards)
             if soft and restart:
                 procfs.write(pid, "clear_refs", _CLEAR_SOFT_DIRTY)
             return 0 if loaded else self._firmware.sample(self._space, _PAGES.packed())
@@ -124,10 +121,17 @@ class WriteWatch:
             self._firmware.remove_pages(self._space, 0, arch.USER_END)
             raise
 
-    @property
-    def guards(self) -> list[tuple[int, int]]:
-        """The guard pages that the last sample of any process came across."""
-        return list(_GUARDS)
+    def _unless_taken(
+        self, pages: Pagemap, ranges: list[Range], maps: list[procfs.Mapping], register: bool, loaded: bool
+    ) -> list[Range]:
+        """If the program has a userfaultfd of its own, the marks are the program's, and tracking ends."""
+        try:
+            return self._watched(pages, ranges, maps, register, loaded)
+        except OSError as error:
+            if error.errno != errno.EBUSY:
+                raise
+        self.distrust()
+        return ranges
 
     def _watched(
         self, pages: Pagemap, ranges: list[Range], maps: list[procfs.Mapping], register: bool, loaded: bool
@@ -135,8 +139,10 @@ class WriteWatch:
         """Marks as tracked the ranges that are registered. mmap and mremap make ranges that are not."""
         hugetlb = {mapping.start for mapping in maps if mapping.name.startswith(_HUGETLB_NAME)}
         register &= len(maps) < _MOST_REGIONS
+        found = pages.unregistered(ranges, self.userfaultfd if self._may_be_taken else -1)
+        self._may_be_taken = not self.is_told
         watched, earlier = [], self._doubtful.copy()
-        for each, unregistered in zip(ranges, pages.unregistered(ranges), strict=True):
+        for each, unregistered in zip(ranges, found, strict=True):
             doubtful = any(old.start < each.end and each.start < old.end for old in earlier)
             tracked = not (unregistered or doubtful)
             if (
@@ -165,13 +171,8 @@ class WriteWatch:
     def register(self, start: int, end: int) -> bool:
         try:
             pagemap.register(self.userfaultfd, start, end)
-        except OSError:
+        except OSError as error:
+            if error.errno == errno.EBUSY:
+                raise
             return False
         return True
-
-
-def _bytes_read_from_devices(pid: int) -> int:
-    try:
-        return procfs.Fields(procfs.read(pid, "io")).number("read_bytes")
-    except FileNotFoundError:  # A kernel that does not count; then the descriptors are looked at each time.
-        return int.from_bytes(os.urandom(8), "little")
