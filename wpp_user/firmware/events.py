@@ -172,9 +172,21 @@ class Reserve(Event[None], frozen=True):
         while not slots.reserve(wanted, _GROWTH_STEP):
             if state.progress.shared.interrupted:
                 return
+        state.store.give_back_spare(
+            wanted, state.slots_for_speed(), lambda: state.progress.shared.interrupted
+        )
         if not state.progress.shared.interrupted:
             state.spread()
             slots.settle()
+
+
+class Shrink(Event[None], frozen=True):
+    frees_slots = True
+
+    def run(self, state: State) -> None:
+        state.clear()
+        state.prepare()
+        state.store.give_back_all()
 
 
 class WriteMetadata(Event[None], frozen=True):

@@ -84,6 +84,11 @@ class Firmware:
         """Durably forgets all generations and the working tables. A device is then free for any job."""
         self._post(events.Discard())
 
+    def shrink(self) -> None:
+        """Drops the working tables, and gives back the disk space that no generation needs, if it can."""
+        with contextlib.suppress(StoreError):
+            self._post(events.Shrink())
+
     # The working tables
 
     def spaces(self) -> list[int]:

@@ -80,8 +80,11 @@ class State:
 
     def spread(self) -> None:
         """Trades room for long runs of free slots, within what the kept generations may take anyway."""
+        self.store.slots.spread(self.slots_for_speed())
+
+    def slots_for_speed(self) -> int:
         counts = self.pages.count()
-        self.store.slots.spread(int((self.keep + 1.45) * (counts.slots + counts.pending)))
+        return int((self.keep + 1.45) * (counts.slots + counts.pending))
 
     def recover(self) -> None:
         """After a failed write or barrier, all that was stored since the last commit is pending again."""
