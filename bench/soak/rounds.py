@@ -137,7 +137,7 @@ class Round:
             problem = f"left other files: {sorted(files.items() ^ expected.files.items())}"
         elif "Traceback" in ended.stderr or (complaints and argv[0] == "wpp-run"):
             problem = "gave the right result, but complained"
-        elif generation is None and "cannot save" in ended.stderr:
+        elif "cannot save" in ended.stderr or "self-check failed" in ended.stderr:
             problem = "gave the right result, but a save failed"
         else:
             return bool(ended.stdout)
