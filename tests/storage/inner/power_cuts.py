@@ -24,6 +24,7 @@ CUTS_PER_LIFE = 50
 SECTOR = 512
 LARGE_SECTOR = 64 << 10
 STEPS = ["save"] * 5 + ["drain"] * 3 + ["ahead", "reopen", "restore", "failed save", "annotate", "discard"]
+STEPS += ["shrink"] * 2
 HEAD = struct.Struct("<3q")
 
 
@@ -117,6 +118,8 @@ class Life:
             firmware.write_ahead()
         elif step == "annotate":
             firmware.annotate(b"times")
+        elif step == "shrink":
+            firmware.shrink()
         elif step == "reopen":
             firmware.close()
             self.firmware = open_store(self.path, keep=self.keep)
