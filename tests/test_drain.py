@@ -167,7 +167,7 @@ print("destroyed", flush=True)
 time.sleep(600)
 """
     job.run(["/usr/bin/python3", "-c", script], ["--budget", "1s"])
-    job.wait_for_output("would be refused now: .*AIO", "stderr")
+    job.wait_for_output("would be refused now: .*asynchronous I/O ring", "stderr")
     job.go()
     job.wait_for_output("destroyed")
     for _ in range(2):

@@ -24,6 +24,7 @@ Threads = dict[int, list[int]]
 PATIENCE = 5.0
 _LOOK_AGAIN = 0.001
 _FORKS = ("vfork", "clone", "clone3")
+_LINGERING = ("close", "shutdown")
 _ATTACH_ATTEMPTS = 3
 _FLAGS_FIELD, _PF_EXITING = 9, 4
 # A restore needs a few regions of its own. No limit is expected to be below the second number.
@@ -53,11 +54,14 @@ def is_ending(tid: int) -> bool:
         return True
 
 
-def _waits_for_vfork(tid: int) -> bool:
+def is_lingering(tids: list[int]) -> bool:
+    """Whether one of them waits for a socket's last bytes to be sent. A hold would end that wait for good."""
+    return any(_is_in_call(tid, _LINGERING) for tid in tids)
+
+
+def _is_in_call(tid: int, names: tuple[str, ...]) -> bool:
     try:
-        return procfs.read(tid, "syscall").split()[0] in [
-            b"%d" % arch.syscall_number(name) for name in _FORKS
-        ]
+        return procfs.read(tid, "syscall").split()[0] in [b"%d" % arch.syscall_number(name) for name in names]
     except OSError:
         return False
 
@@ -121,7 +125,7 @@ class _Holder:
                 # A main thread that has exited reports nothing while its process lives.
                 tracer.release(tid)
                 self._ended.add(tid)
-            elif _waits_for_vfork(tid):
+            elif _is_in_call(tid, _FORKS):
                 self._check_time(
                     f"{describe(tid)} waits for a child from vfork that neither executes nor exits"
                 )

@@ -163,9 +163,10 @@ class Save:
         tree = answer_tree()
         for pid in family.strangers(self._job, tree):
             raise Unsupported(f"PID {pid} has entered the job's namespace from outside")
-        if triggers := self._subject.triggers():
-            for state in states.values():
-                state.pending = signals.without_triggers(state.pending, triggers, states)
+        triggered = bool(self._subject.triggers())
+        for each in spaces:
+            state = states[each.inner]
+            state.pending = signals.without_watched(each, state.pending, triggered=triggered)
         return tree, states
 
     def _borrow(self, threads: freeze.Threads) -> dict[int, Frozen]:

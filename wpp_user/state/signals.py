@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import signal
 import struct
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 
 from wpp_user.linux import arch, ptrace, tracer
 from wpp_user.state.context import Blank, Frozen
@@ -66,16 +66,6 @@ def without_latecomers(infos: list[bytes], mask: int) -> list[bytes]:
         return code == _SI_USER or (code == _SI_KERNEL and number in _FROM_A_TERMINAL & signal.sigpending())
 
     return [info for info in infos if not is_late(info)]
-
-
-def without_triggers(infos: list[bytes], triggers: Collection[int], pids: Collection[int]) -> list[bytes]:
-    """Leaves out the job's own copy of a signal that asked for this save."""
-
-    def is_trigger(info: bytes) -> bool:
-        number, _, code, sender = _INFO.unpack_from(info)
-        return number in triggers and code == _SI_USER and sender not in pids
-
-    return [info for info in infos if not is_trigger(info)]
 
 
 def without_watched(process: Frozen, infos: list[bytes], *, triggered: bool) -> list[bytes]:

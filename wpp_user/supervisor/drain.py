@@ -140,17 +140,14 @@ class Drain:
         for process, space in spaces.items():
             with suppress(OSError, SaveFailed):
                 self._refresh_regions(process, space)
-                if (
-                    process.pid in to_protect
-                    and space.writes.trusted
-                    and writes.method() == Method.SOFT_DIRTY
-                ):
+                soft = space.writes.trusted and writes.method() == Method.SOFT_DIRTY
+                if soft and process.pid in to_protect and not freeze.is_lingering(process.tids):
                     self._pins.note_protection(process.pid, held=True)
                     with freeze.held(self._job, process.pid, _HOLD_PATIENCE):
                         maps = procfs.maps(process.task)
                         found.rewritten += space.writes.sample(process.task, maps, restart=True)
                     continue
-                if protect and space.writes.needs_arming:
+                if protect and space.writes.needs_arming and not freeze.is_lingering(process.tids):
                     self._arm(process, space)
             unsampled.append(process)
         found.cost = time.thread_time() - began
