@@ -8,6 +8,15 @@ import pytest
 from tests.support.job import FAILED
 from wpp_user.state import timers
 
+KEYS = """
+import ctypes, os, time
+call = ctypes.CDLL(None).syscall
+assert call(250, 1, None) > 0 and call(248, b"user", b"name", b"secret", 6, -3) > 0  # keyctl, add_key
+print("started", flush=True)
+while not os.path.exists("go"):
+    time.sleep(0.01)
+"""
+
 
 def run_without_filter_count(job, source):
     job.env["LD_PRELOAD"] = str(job.install("no_filter_count.c", ["-shared", "-fPIC"]))
@@ -40,6 +49,17 @@ def test_sharing_is_refused_where_kcmp_is_denied(user_job, flag, what):
     assert f"shares its {what}" in job.trigger("persist", status=FAILED).stderr
     job.go()
     assert run.wait() == 0
+
+
+def test_keys_in_a_session_keyring_are_warned_of_at_the_first_save_and_at_a_restore(user_job):
+    job = user_job
+    job.run(["/usr/bin/python3", "-c", KEYS])
+    job.wait_for_output("started")
+    job.snapshot()
+    job.persist()
+    assert job.stderr.count("the keys in its own session keyring") == 1
+    job.go()
+    assert "the keys in its own session keyring" in job.command("wpp-restore", "-q").stderr
 
 
 @pytest.mark.parametrize(

@@ -47,7 +47,7 @@ def _proc_settings(pid: int | str) -> dict[str, bytes]:
     return found
 
 
-def capture(files: FileCapture, process: Frozen, space: int) -> ProcessState:
+def _capture_state(files: FileCapture, process: Frozen, space: int) -> ProcessState:
     """Runs what others have queued, too."""
     remote = process.remote
     address_space = memory.ask(files, process, space)
@@ -83,7 +83,7 @@ def capture(files: FileCapture, process: Frozen, space: int) -> ProcessState:
 def capture_process(saving: Saving, process: Frozen, space: int) -> ProcessState:
     check_landlock = confinement.ask_landlock(saving.job, process)
     losses = saving.part(Losses).ask(process)
-    state = capture(saving.part(FileCapture), process, space)
+    state = _capture_state(saving.part(FileCapture), process, space)
     check_landlock()
     state.losses, state.ptracer = losses(), saving.job.part(Ptracers).of(process)
     if state.memory.lock_future and state.memory.lock_on_fault is None:
