@@ -11,6 +11,7 @@ from contextlib import suppress
 from functools import partial
 
 from wpp_user.errors import SaveFailed
+from wpp_user.linux import procfs
 from wpp_user.linux.aside import Aside
 from wpp_user.linux.fds import through
 from wpp_user.linux.mounts import mounts
@@ -47,12 +48,15 @@ class Disks:
         for fd in job.streams.copies.values():
             with suppress(OSError):
                 self._watch_stream(fd)
+        for fd in map(int, os.listdir("/proc/self/fd")):
+            with suppress(OSError):
+                if os.get_inheritable(fd) and _writes_to_file(fd):
+                    self.will_change(os.readlink(through(fd)))
 
     def _watch_stream(self, fd: int) -> None:
-        found = os.fstat(fd)
-        if not stat.S_ISREG(found.st_mode) or not fcntl.fcntl(fd, fcntl.F_GETFL) & os.O_ACCMODE:
+        if not _writes_to_file(fd):
             return
-        if system := self._watch(found.st_dev, through(fd), os.readlink(through(fd))):
+        if system := self._watch(os.fstat(fd).st_dev, through(fd), os.readlink(through(fd))):
             system.descriptor = system.descriptor or Descriptor(os.dup(fd))
             system.written = system.watched = system.permanent = True
             self.streams.append((system, fd))
@@ -188,6 +192,9 @@ class Disks:
 
     def _let_go(self, system: FileSystem, descriptor: Descriptor, last_write: float) -> None:
         try:
+            if self._has_file_open(system):
+                system.note_write()
+                return
             # The names stay listed until they are flushed, for a save that begins meanwhile.
             for name in list(system.closed_files or ()):
                 system.sync_by_name(name)
@@ -198,6 +205,21 @@ class Disks:
                     system.written = system.watched = False
         finally:
             system.flushing = False
+
+    def _has_file_open(self, system: FileSystem) -> bool:
+        """A look at a job with very many descriptors may have gone by an old list of them."""
+        for tids in procfs.descendants(self._job.init).values():
+            with suppress(OSError, IndexError), os.scandir(f"/proc/{tids[0]}/fd") as links:
+                for link in links:
+                    with suppress(OSError):
+                        writes = link.stat(follow_symlinks=False).st_mode & stat.S_IWUSR
+                        if writes and link.stat().st_dev == system.device:
+                            return True
+        return False
+
+
+def _writes_to_file(fd: int) -> bool:
+    return stat.S_ISREG(os.fstat(fd).st_mode) and bool(fcntl.fcntl(fd, fcntl.F_GETFL) & os.O_ACCMODE)
 
 
 def _may_change(path: bytes, found: os.stat_result) -> bool:
