@@ -12,6 +12,7 @@ import tempfile
 from pathlib import Path
 
 from tests.guest.kernels import SERIES, kernel, output_of
+from tests.guest.qemu import Snapshot
 from tests.support.compiler import compile_c
 
 PROGRAMS = ["/usr/bin/redis-server", "/usr/bin/redis-cli"]
@@ -43,6 +44,7 @@ class Image:
         self._scratch = tempfile.TemporaryDirectory(prefix="wpp-image-", dir="/var/tmp")
         self.tree = Path(self._scratch.name, "tree")
         self._file = None
+        self._snapshots = {}
         self._add_base()
         self._add_wpp()
         for program in PROGRAMS:
@@ -54,6 +56,7 @@ class Image:
         return self
 
     def __exit__(self, *_):
+        self._drop_snapshots()
         self._scratch.cleanup()
 
     def add(self, source, target=None):
@@ -91,8 +94,34 @@ class Image:
             output_of("mke2fs", "-qt", "ext4", "-O", "^has_journal", "-d", self.tree, self._file, "1G")
         return self._file
 
+    def initramfs(self, series):
+        archive = self.tree.with_name(f"initramfs-{series}")
+        if not archive.exists():
+            tree = self.tree.with_name(f"initramfs-{series}.tree")
+            unneeded = shutil.ignore_patterns("*nvdimm*", "nd_*", "nfit*", "*_diag.ko", "autofs*")
+            shutil.copytree(kernel(series) / "lib", tree / "lib", ignore=unneeded)
+            for folder in ["bin", "dev", "root"]:
+                (tree / folder).mkdir()
+            shutil.copy("/bin/busybox", tree / "bin")
+            shutil.copy(Path(__file__).with_name("initramfs.sh"), tree / "init")
+            (tree / "init").chmod(0o755)
+            names = output_of("find", ".", cwd=tree)
+            archive.write_bytes(output_of("busybox", "cpio", "-o", "-H", "newc", cwd=tree, input=names))
+        return archive
+
+    def snapshot(self, machine):
+        """That machine, booted from the image as it is now."""
+        if machine not in self._snapshots:
+            self._snapshots[machine] = Snapshot(self, machine, self._scratch.name)
+        return self._snapshots[machine]
+
+    def _drop_snapshots(self):
+        while self._snapshots:
+            self._snapshots.popitem()[1].close()
+
     def _place(self, target):
         self._file = None
+        self._drop_snapshots()
         inside = self.tree / Path(target).relative_to("/")
         inside.parent.mkdir(parents=True, exist_ok=True)
         return inside

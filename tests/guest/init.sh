@@ -1,8 +1,8 @@
 #!/bin/sh
 # The guest's first process. It mounts /data, starts the shell that the host talks to, and
-# becomes the init that its arguments name.
+# becomes the init that the host names.
 set -e
-export PATH=/opt/wpp/bin:/usr/bin:/usr/sbin HOME=/data LANG=C.UTF-8
+export PATH=/opt/wpp/bin:/usr/bin:/usr/sbin HOME=/data LANG=C.UTF-8 WPP_CHECK=1
 
 mount -t proc proc /proc
 mount -t sysfs sysfs /sys
@@ -15,12 +15,19 @@ ip link set lo up
 
 # Nothing reaches the disk unless someone asks for it, so a missing flush shows at the next cut.
 echo 0 > /proc/sys/vm/dirty_writeback_centisecs
-modprobe -a virtio_pci virtio_blk
-mount -t ext4 -o commit=3600 /dev/vda /data
-cd /data
 
 exec 3<> /dev/ttyS1
 stty raw -echo 115200 <&3
+echo booted >&3
+
+# The snapshot is taken here, so what follows happens at each boot.
+read -r now seed init <&3
+date -s "@$now" > /dev/null
+reseed "$seed"
+mount -o remount,rw /
+mount -t ext4 -o commit=3600 /dev/vda /data
+cd /data
+
 echo up >&3
 dd bs=4096 <&3 | setsid sh >&3 3>&- &  # through a pipe, or the shell would prompt
-exec "$@" 3>&-
+eval "exec $init 3>&-"

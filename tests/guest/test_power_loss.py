@@ -4,7 +4,7 @@ import re
 
 import pytest
 
-from tests.guest.cuts import cut_repeatedly
+from tests.guest.cuts import cut_repeatedly, restored_generation
 from tests.guest.job import GuestJob
 from tests.guest.kernels import SERIES
 from tests.guest.machine import CPU
@@ -15,7 +15,7 @@ pytestmark = [pytest.mark.slow, pytest.mark.timeout(600)]
 
 def persist_and_reboot(job, series, **machine):
     job.trigger("persist")
-    job.guest.cut_power()
+    job.guest.cut_power(share_kept=0)
     job.guest.boot(series, **machine)
 
 
@@ -40,7 +40,23 @@ def digest(job):
 def test_a_cut_during_a_save_leaves_a_whole_generation_no_older_than_the_last_acknowledged(guest):
     cuts = list(cut_repeatedly(guest, count=4, seed=0))
     assert {cut.kernel for cut in cuts} == set(SERIES)
-    assert cuts[-1].restored_steps > cuts[0].restored_steps
+    assert cuts[-1].generation > cuts[0].generation
+
+
+def test_the_disk_loses_a_save_whose_flushes_do_not_reach_it(guest, job):
+    boot_id = "cat /proc/sys/kernel/random/boot_id"
+    guest.boot("6.12")
+    first_boot = guest.run(boot_id).stdout
+    job.run("--no-drain sleep 1000")
+    job.wait_until("pidof wpp-init && [ -p store/trigger ]")
+    job.trigger("snapshot")
+    guest.run("mount -o remount,nobarrier /data")
+    job.trigger("snapshot")
+    guest.cut_power(share_kept=0)
+    guest.boot("6.12")
+    assert guest.run(boot_id).stdout != first_boot
+    job.restore()
+    assert restored_generation(job.wait_until("grep 'from generation' /run/output")) == 1
 
 
 @pytest.mark.parametrize(("first", "other"), [SERIES, SERIES[::-1]])
