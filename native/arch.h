@@ -26,6 +26,17 @@
 #define REG_CALL_ARGUMENTS(r) {&(r).rdi, &(r).rsi, &(r).rdx, &(r).r10, &(r).r8, &(r).r9}
 /* The program's trap, direction and alignment flags must not apply to injected code. */
 #define REG_CALM_FLAGS(r) ((r).eflags &= ~0x40500ULL)
+/* A system call overwrites these two, so they are free while it is interrupted. arch.py has the same. */
+#define REG_NOTE_MARK(r) ((r).r11)
+#define REG_NOTE_SINCE(r) ((r).rcx)
+#define NOTE_MARK 0x77707021U
+/* `code` is what lies before the program counter. */
+#define ARCH_IS_NATIVE_CALL(r, code) ((r).cs == 0x33 && (uint16_t)(code) == 0x050f)
+/* So much below the stack pointer is still the program's. */
+#define ARCH_RED_ZONE 128
+/* Numbers of the 32-bit ABI. */
+#define FOREIGN_RESTART 0
+#define FOREIGN_CLOSE 6
 
 #define ARCH_ENTRY_POINT __attribute__((force_align_arg_pointer, noreturn, used))
 

@@ -6,6 +6,7 @@
 #include <sys/prctl.h>
 #include <sys/socket.h>
 
+#include "arch_i386.h"
 #include "tracer/internal.h"
 
 #define PRCTL_SET_MEMORY_MERGE 67
@@ -21,11 +22,15 @@
 #define WHEN_FLAG(call, argument, flag, action)                                                              \
     UNLESS(BPF_JEQ, call, 4), LOAD(args[argument]), UNLESS(BPF_JSET, flag, 1), RETURN(action), RETURN(ALLOW)
 
+/* The two jumps lead to the parts for the other ABIs. */
+enum { TO_32_BIT = 2, TO_X32 = 5 };
 static const struct sock_filter preamble[] = {
     LOAD(arch),
     BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, ARCH_AUDIT, 1, 0),
-    RETURN(ALLOW),
+    [TO_32_BIT] = BPF_STMT(BPF_JMP | BPF_JA, 0),
     LOAD(nr),
+    UNLESS(BPF_JSET, X32_CALL_BIT, 1),
+    [TO_X32] = BPF_STMT(BPF_JMP | BPF_JA, 0),
 };
 
 static const struct sock_filter no_io_uring[] = {
@@ -88,19 +93,47 @@ static const struct sock_filter mapping_calls[] = {
 
 static const struct sock_filter the_rest[] = {RETURN(ALLOW)};
 
-int filter_build(void *program, int capacity, int intercept, int deny_io_uring)
+/* Expects the call's native number in the accumulator. */
+static struct sock_filter *add_rules(void *program, bool intercept, bool deny_io_uring)
 {
     char *end = program;
-    if ((size_t)capacity < sizeof preamble + sizeof no_io_uring + sizeof mapping_calls + sizeof the_rest +
-                               sizeof own_userfaultfd + FILE_CALLS_FILTER_SIZE)
-        return -ENOSPC;
-    if (!intercept && !deny_io_uring)
-        return 0;
-    end = mempcpy(end, preamble, sizeof preamble);
     end = mempcpy(end, no_io_uring, deny_io_uring ? sizeof no_io_uring : 0);
     end = mempcpy(end, own_userfaultfd, intercept ? sizeof own_userfaultfd : 0);
     end += intercept ? file_calls_filter(end) : 0;
     end = mempcpy(end, mapping_calls, intercept ? sizeof mapping_calls : 0);
-    end = mempcpy(end, the_rest, sizeof the_rest);
-    return end - (char *)program;
+    return mempcpy(end, the_rest, sizeof the_rest);
+}
+
+static void aim_jump(struct sock_filter *jump, const struct sock_filter *target)
+{
+    jump->k = target - jump - 1;
+}
+
+/*
+ * The other ABIs get a copy of the rules that keeps the translated number in the index register. Native calls
+ * must not pass that: the kernel would no longer see which of them need no filter at all.
+ */
+int filter_build(void *program, int capacity, int intercept, int deny_io_uring)
+{
+    const struct sock_filter load_number = LOAD(nr);
+    struct sock_filter *start = program, *end, *past_x32;
+    size_t rules = sizeof no_io_uring + sizeof mapping_calls + sizeof the_rest + sizeof own_userfaultfd +
+                   FILE_CALLS_FILTER_SIZE;
+    if ((size_t)capacity < sizeof preamble + 2 * rules + FOREIGN_FILTER_SIZE)
+        return -ENOSPC;
+    if (!intercept && !deny_io_uring)
+        return 0;
+    end = add_rules(mempcpy(start, preamble, sizeof preamble), intercept, deny_io_uring);
+    aim_jump(start + TO_32_BIT, end);
+    past_x32 = translate_32_bit(end);
+    *past_x32 = (struct sock_filter)BPF_STMT(BPF_JMP | BPF_JA, 0);
+    aim_jump(start + TO_X32, past_x32 + 1);
+    end = translate_x32(past_x32 + 1);
+    aim_jump(past_x32, end);
+    *end++ = (struct sock_filter)BPF_STMT(BPF_MISC | BPF_TAX, 0);
+    struct sock_filter *rule = end;
+    for (end = add_rules(end, intercept, deny_io_uring); rule < end; rule++)
+        if (!memcmp(rule, &load_number, sizeof *rule))
+            *rule = (struct sock_filter)BPF_STMT(BPF_MISC | BPF_TXA, 0);
+    return (end - start) * sizeof *end;
 }

@@ -19,6 +19,7 @@
 #define ERESTART_RESTARTBLOCK 516
 
 /* Newer than some headers; the same on every architecture. */
+#define CALL_IO_PGETEVENTS 333
 #define CALL_IO_URING_SETUP 425
 #define CALL_PIDFD_OPEN 434
 #define CALL_CLONE3 435
@@ -29,17 +30,27 @@
 #define CALL_MAP_SHADOW_STACK 453
 #define CALL_MSEAL 462
 
-/* A wait with a timeout that the kernel can only start again from the beginning. */
-struct timed_wait {
-    uint64_t pc;
-    int64_t since_us;
-    uint64_t cpu_ns, slices; /* The scheduler's counts when the thread was let go. */
+enum step_kind {
+    STEP_AGAIN, /* The same call once more. */
+    STEP_POLL,  /* Waits until the next piece can be moved. */
+    STEP_REST,  /* Moves the next piece. */
 };
 
-/* The rest of a transfer that a stop has cut short. */
-struct transfer {
+/* A call that a thread makes so that an interrupted one goes on. */
+struct step {
+    enum step_kind kind;
+    int64_t timeout_us;
+    bool timeout_restarts; /* With each piece. */
+    long expired;          /* What the call returns after the timeout, if it has done nothing. */
+    uint64_t length_at;    /* Where bytes are counted, if the call itself counts messages. */
+    uint64_t message_at;   /* The struct msghdr that gets the step's control data. */
+};
+
+struct continuation {
     bool active, entered;
-    struct user_regs_struct short_return;
+    struct step step;
+    int64_t ends_at_us;
+    struct user_regs_struct interrupted;
 };
 
 struct thread {
@@ -62,8 +73,9 @@ struct thread {
     uint64_t own_mask;
     uint64_t restarted_pc;
     long restarted_call;
-    struct timed_wait wait;
-    struct transfer transfer;
+    uint64_t message_at; /* Of the recvmsg that it was in just before an interrupt. */
+    uint32_t control_size;
+    struct continuation continuation;
 };
 
 static inline int64_t now_us(void)
@@ -107,18 +119,28 @@ size_t file_calls_filter(void *program);
 bool file_call_decode(pid_t tid, int number, const uint64_t *arguments, struct file_call *call);
 void file_call_postpone(struct thread *thread);
 
-/* interrupted.c */
+/* continuation.c */
+void before_interrupt(struct thread *thread);
 void mend_interrupted_call(struct thread *thread);
-void note_release(struct thread *thread);
-bool is_stream_socket(pid_t tid, int fd);
+bool continuation_is_due(struct thread *thread);
+/* If the thread's call needs a step, sets it up to make that. */
+void continuation_start(struct thread *thread);
+/* Goes back to the registers of the interrupted call. */
+void continuation_pause(struct thread *thread);
+/* For the entry and the exit of a step. */
+void continuation_on_stop(struct thread *thread);
+/* Interrupts the steps whose call has timed out. Returns when the next one does. */
+int64_t end_late_steps(void);
+
+/* foreign.c */
+#define FOREIGN_FILTER_SIZE 4096 /* At most. */
+struct sock_filter;
+/* Each leaves the native number of the call in the accumulator. They return the end of what they wrote. */
+struct sock_filter *translate_32_bit(struct sock_filter *program);
+struct sock_filter *translate_x32(struct sock_filter *program);
+/* Returns the call's native number. If it is of another ABI, `call` is changed to fit that. */
+int native_call(const struct __ptrace_syscall_info *info, struct tracer_event *call);
 
 /* masks.c */
 void mask_until_restart(struct thread *thread);
 void unmask(struct thread *thread);
-
-/* transfers.c */
-bool transfer_is_short(struct thread *thread);
-/* Returns whether the thread is now about to make a call for the rest. */
-bool transfer_go_on(struct thread *thread);
-/* Goes back to the short return, with what that call has added if it has `returned`; tells if more may come. */
-bool transfer_pause(struct thread *thread, bool returned);

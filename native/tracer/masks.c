@@ -24,6 +24,7 @@ static uint64_t mask_of_call(pid_t tid, struct user_regs_struct *registers)
     case CALL_EPOLL_PWAIT2:
         return word_at(tid, *arguments[4]);
     case SYS_pselect6:
+    case CALL_IO_PGETEVENTS:
         return word_at(tid, word_at(tid, *arguments[5]));
     default:
         return 0;

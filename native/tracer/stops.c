@@ -67,8 +67,7 @@ static void detach(struct thread *thread, long signal)
 /* With `look_again` it stops once more before it runs the program, unless a handler is run. */
 static void go_on(struct thread *thread, long signal, bool look_again)
 {
-    bool watched = thread->call.kind || thread->transfer.active || thread->masked;
-    note_release(thread);
+    bool watched = thread->call.kind || thread->continuation.active || thread->masked;
     /* Any stop uses up a pending interrupt. */
     if (look_again)
         ptrace(PTRACE_INTERRUPT, thread->tid, 0, 0);
@@ -82,14 +81,16 @@ static void go_on(struct thread *thread, long signal, bool look_again)
 
 static void resume(struct thread *thread)
 {
-    if (thread->settled && !thread->stopped && !thread->wanted && !transfer_go_on(thread))
+    if (thread->settled && !thread->stopped && !thread->wanted) {
         mask_until_restart(thread);
+        continuation_start(thread);
+    }
     go_on(thread, 0, thread->wanted);
 }
 
 void resume_from_signal(struct thread *thread, int signal)
 {
-    go_on(thread, signal, thread->wanted || transfer_is_short(thread));
+    go_on(thread, signal, thread->wanted || continuation_is_due(thread));
 }
 
 static void park(struct thread *thread, int kind, int signal)
@@ -143,10 +144,11 @@ static bool park_for_file_call(struct thread *thread, const struct tracer_event 
 static void on_call_entry(struct thread *thread)
 {
     struct __ptrace_syscall_info info;
-    thread->wait.pc = 0;
     if (intercepting && ptrace(PTRACE_GET_SYSCALL_INFO, thread->tid, sizeof info, &info) > 0) {
         struct tracer_event call = {info.seccomp.ret_data, thread_process(thread), thread->tid, 0, {0}};
         memcpy(call.arguments, info.seccomp.args, sizeof call.arguments);
+        bool maps = call.kind == EVENT_MMAP;
+        int number = native_call(&info, &call);
         /* munmap counts from its start: another thread may be given the range before it returns. */
         if (call.kind == EVENT_MUNMAP || (call.kind == EVENT_USERFAULTFD && thread->wanted))
             post(&call);
@@ -159,8 +161,7 @@ static void on_call_entry(struct thread *thread)
         else if (call.kind == EVENT_USERFAULTFD)
             return park(thread, EVENT_USERFAULTFD, 0);
         linger_until = now_us() + LINGER_US;
-        if ((call.kind == EVENT_FILE_CALL || call.kind == EVENT_MMAP) &&
-            park_for_file_call(thread, &call, info.seccomp.nr))
+        if ((call.kind == EVENT_FILE_CALL || maps) && park_for_file_call(thread, &call, number))
             return;
     }
     resume(thread);
@@ -181,13 +182,6 @@ static void on_call_exit(struct thread *thread)
         resume(thread);
 }
 
-static void on_transfer_stop(struct thread *thread)
-{
-    bool more = thread->transfer.entered && transfer_pause(thread, true);
-    thread->transfer.entered = true;
-    go_on(thread, 0, more || thread->wanted);
-}
-
 static void forget(pid_t tid)
 {
     struct thread *thread = thread_find(tid);
@@ -203,7 +197,7 @@ static void on_exec(struct thread *thread)
     if (!ptrace(PTRACE_GETEVENTMSG, thread->tid, 0, &former) && (pid_t)former != thread->tid)
         forget(former);
     thread->call.kind = thread->file_call.kind = 0;
-    thread->held = thread->parked = thread->masked = thread->transfer.active = false;
+    thread->held = thread->parked = thread->masked = thread->continuation.active = false;
     post(&(struct tracer_event){EVENT_EXEC, thread->tid, thread->tid, 0, {0}});
     resume(thread);
 }
@@ -227,8 +221,9 @@ static void on_status(pid_t tid, int status)
     if (thread->settled)
         thread->stopped = signal != SIGTRAP;
 
-    if (thread->transfer.active && signal != SYSCALL_STOP && event != PTRACE_EVENT_EXEC)
-        transfer_pause(thread, false);
+    if (thread->continuation.active && signal != SYSCALL_STOP && event != PTRACE_EVENT_SECCOMP &&
+        event != PTRACE_EVENT_EXEC)
+        continuation_pause(thread);
     if (thread->masked && event != PTRACE_EVENT_EXEC)
         unmask(thread);
 
@@ -241,14 +236,15 @@ static void on_status(pid_t tid, int status)
         set_wanted(thread, false);
         if (!thread->held)
             resume(thread);
-    } else if (event == PTRACE_EVENT_SECCOMP) {
+    } else if (event == PTRACE_EVENT_SECCOMP && !thread->continuation.active) {
         on_call_entry(thread);
     } else if (event == PTRACE_EVENT_EXEC) {
         on_exec(thread);
     } else if (event) {
         resume(thread);
-    } else if (thread->transfer.active) {
-        on_transfer_stop(thread);
+    } else if (thread->continuation.active) {
+        continuation_on_stop(thread);
+        resume(thread);
     } else if (signal == SYSCALL_STOP) {
         on_call_exit(thread);
     } else {
@@ -269,6 +265,9 @@ static int collect(void)
 static void await(struct pollfd *watched, int count, int64_t deadline_us)
 {
     struct signalfd_siginfo info;
+    int64_t step_ends = end_late_steps();
+    if (step_ends != INT64_MAX && (deadline_us < 0 || step_ends < deadline_us))
+        deadline_us = step_ends;
     int64_t left = deadline_us - now_us();
     struct timespec timeout = {left > 0 ? left / 1000000 : 0, left > 0 ? left % 1000000 * 1000 : 0};
     watched[0] = (struct pollfd){child_signals, POLLIN, 0};
@@ -360,11 +359,12 @@ int tracer_interrupt(int tid)
     struct thread *thread;
     if (tracer_state(tid) >= THREAD_HELD)
         return 0;
+    before_interrupt(thread_get(tid));
     /* Only the kernel knows who is attached: a newcomer is, and an execve can give an ID to one that is not. */
     while (ptrace(PTRACE_INTERRUPT, tid, 0, 0)) {
         if ((thread = thread_find(tid))) {
             set_wanted(thread, false);
-            thread->attached = thread->held = thread->masked = thread->transfer.active = false;
+            thread->attached = thread->held = thread->masked = thread->continuation.active = false;
         }
         int error = tracer_attach(tid);
         if (error)

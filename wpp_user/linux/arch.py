@@ -13,6 +13,7 @@ PAGE = 4096
 USER_END = 0x7FFF_FFFF_F000
 SYSCALL_INSTRUCTION = b"\x0f\x05"
 EPOLL_EVENT = struct.Struct("<IQ")
+_NOTE_MARK = 0x77707021  # As in native/arch.h.
 # handler, flags, restorer, mask
 SIGACTION = struct.Struct("<4Q")
 
@@ -97,6 +98,16 @@ class Registers:
     def arguments(self) -> list[int]:
         words = self._words
         return [words.rdi, words.rsi, words.rdx, words.r10, words.r8, words.r9]
+
+    @property
+    def waiting_since(self) -> float | None:
+        """The monotonic time from which the tracer counts the timeout of the call, if it has noted one."""
+        words = self._words
+        return signed(words.rcx) / 1e6 if self.call >= 0 and words.r11 >> 32 == _NOTE_MARK else None
+
+    @waiting_since.setter
+    def waiting_since(self, seconds: float) -> None:
+        self._words.rcx = int(seconds * 1e6)
 
     @property
     def is_64_bit(self) -> bool:

@@ -132,6 +132,6 @@ def note_restarted_call(tid: int, pc: int, number: int) -> None:
 
 def seccomp_filter(*, intercept: bool, deny_io_uring: bool) -> bytes:
     """The job's filter as struct sock_filter[]; empty if it needs none."""
-    program = bytearray(8192)
+    program = bytearray(16384)
     size = checked(lib.filter_build(ffi.from_buffer(program), len(program), intercept, deny_io_uring))
     return bytes(program[:size])

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import errno
 import struct
+import time
+from contextlib import suppress
 
 from wpp_user.linux import arch, ptrace, tracer
 from wpp_user.linux.remote import Remote
@@ -54,8 +56,22 @@ def _undo_restart(tid: int, saved: arch.Registers) -> None:
         saved.pc, saved.call, saved.result = after, number, _GO_ON
 
 
+def _is_native_call(tid: int, registers: arch.Registers) -> bool:
+    size = len(arch.SYSCALL_INSTRUCTION)
+    with suppress(OSError):
+        return read_memory(tid, registers.pc - size, size) == arch.SYSCALL_INSTRUCTION
+    return False
+
+
 def time_slept(tid: int, registers: arch.Registers, sleepers: Sleepers) -> float:
-    """At least how long the thread has been in its call, if that matters."""
+    """At least how long the thread has been in its call, if that matters.
+
+    The tracer counts from its first interruption, so `registers` get what is known of the time before.
+    """
+    if (since := registers.waiting_since) is not None and _is_native_call(tid, registers):
+        slept = max(time.monotonic() - since, sleepers.slept(tid, restarted=False))
+        registers.waiting_since = time.monotonic() - slept
+        return slept
     if registers.call < 0 or registers.result != _GO_ON:
         return 0.0
     return sleepers.slept(tid, restarted=registers.call == arch.syscall_number("restart_syscall"))
@@ -91,4 +107,6 @@ def resume(remote: Remote, tid: int, saved: bytes, slept: float) -> arch.Registe
         call = _shortened(remote, tid, registers, slept)
         registers.result = remote.call_interrupted(call[0], *call[1], tid=tid) if call else _START_AGAIN
         tracer.note_restarted_call(tid, registers.pc, registers.call)
+    elif slept and registers.waiting_since is not None:
+        registers.waiting_since = time.monotonic() - slept
     return registers

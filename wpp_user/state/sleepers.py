@@ -29,6 +29,13 @@ def _runs(tid: int) -> int:
     return 0
 
 
+def _is_asleep(tid: int) -> bool:
+    """A thread that keeps a processor to itself is not run anew either."""
+    with suppress(OSError):
+        return procfs.read(tid, f"task/{tid}/stat").rpartition(b")")[2].startswith(b" S")
+    return False
+
+
 class Sleepers:
     """A part of the Job."""
 
@@ -38,9 +45,11 @@ class Sleepers:
     def look(self, survey: Survey) -> None:
         earlier, self._sleeps = self._sleeps, {}
         for tid in [tid for process in survey.processes for tid in process.tids][:_MOST_THREADS]:
-            if runs := _runs(tid):
-                same = tid in earlier and runs <= earlier[tid].runs
-                self._sleeps[tid] = earlier[tid] if same else _Sleep(time.monotonic(), runs)
+            runs = _runs(tid)
+            if tid in earlier and 0 < runs <= earlier[tid].runs:
+                self._sleeps[tid] = earlier[tid]
+            elif runs and _is_asleep(tid):
+                self._sleeps[tid] = _Sleep(time.monotonic(), runs)
 
     def interrupted(self, tids: Iterable[int]) -> None:
         """These have just been held, for which each had to run once."""
