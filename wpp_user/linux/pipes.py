@@ -9,7 +9,7 @@ import select
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from wpp_user.linux.fds import readiness, unread
+from wpp_user.linux.fds import opened, readiness, through, unread
 from wpp_user.linux.syscalls import syscall
 
 # Some bytes, and whether they are one packet.
@@ -50,13 +50,25 @@ def has_reader(writer: int) -> bool:
     return not readiness(writer) & select.POLLERR
 
 
+def _ends_in_packet(reader: int) -> bool:
+    with _copy(reader) as copy:
+        while unread(copy) > 1:
+            os.read(copy, unread(copy) - 1)
+        if not unread(copy):
+            return True
+        with opened(through(copy), os.O_WRONLY) as inlet:
+            os.write(inlet, b".")
+        return len(os.read(copy, 2)) == 1
+
+
 def peek(reader: int) -> list[Piece]:
     """The contents of a pipe that is not empty."""
+    ends_in_packet = _ends_in_packet(reader)
     with _copy(reader) as copy:
         total = unread(copy)
-        data = os.read(copy, total - 1)
-        if len(data) == total - 1 and unread(copy):
-            return [(data + os.read(copy, 1), False)]
+        data = os.read(copy, total)
+        if len(data) == total and not ends_in_packet:
+            return [(data, False)]
     # A read ends after a packet, and drops what it leaves of one.
     with _copy(reader) as whole, _copy(reader) as nibbled:
         pieces: list[Piece] = []
@@ -65,7 +77,7 @@ def peek(reader: int) -> list[Piece]:
             start = len(os.read(nibbled, max(0, len(data) - mmap.PAGESIZE)))
             while os.read(nibbled, 1) and unread(nibbled) > unread(whole):
                 start += 1
-            is_packet = unread(whole) > 0 or start < len(data) - 1
+            is_packet = unread(whole) > 0 or ends_in_packet
             pieces += [(data[:start], False), (data[start:], is_packet)]
         return [piece for piece in pieces if piece[0]]
 

@@ -60,7 +60,10 @@ def open_master() -> int:
 
 
 def open_slave(master: int, flags: int = os.O_RDWR) -> int:
-    return fcntl.ioctl(master, _OPEN_PEER, flags | os.O_NOCTTY | os.O_NONBLOCK | os.O_CLOEXEC)
+    # Given here, O_CLOEXEC would stay among the description's flags, and show for each of its descriptors.
+    fd = fcntl.ioctl(master, _OPEN_PEER, flags | os.O_NOCTTY | os.O_NONBLOCK)
+    os.set_inheritable(fd, False)
+    return fd
 
 
 def slave_index(device: int) -> int | None:

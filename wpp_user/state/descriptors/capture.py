@@ -46,6 +46,7 @@ def capture(saving: Saving) -> Descriptors:
     mapping_locks = locks.of_mappings(saving)
     for saver in savers.values():
         saver.finish()
+    ptys.correct_close_on_exec(saving)
     tables = {
         pid: [Descriptor(number, found.id, closes) for number, (found, closes) in numbers.items()]
         for pid, numbers in table.numbers.items()

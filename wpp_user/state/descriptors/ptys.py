@@ -161,6 +161,15 @@ class PtySaver(Saver[PtyEnd]):
         pty.detached = [one.inner for one in members if not one.stat[one.stat.TERMINAL]]
 
 
+def correct_close_on_exec(saving: Saving) -> None:
+    """TIOCGPTPEER leaves O_CLOEXEC among a description's flags, so /proc shows it for each descriptor."""
+    for process in saving.processes:
+        table = saving.part(Table).numbers[process.inner]
+        for number, (found, closes) in table.items():
+            if closes and PtySaver.claims(found) and fcntl.fcntl(found.fd, fcntl.F_GETFL) & os.O_CLOEXEC:
+                table[number] = found, bool(process.remote.call("fcntl", number, fcntl.F_GETFD))
+
+
 def check_controlling_terminals(saving: Saving) -> None:
     """A session may have one that no descriptor shows."""
     for process in saving.processes:
