@@ -2,12 +2,14 @@
 
 import os
 import socket
+import struct
 import textwrap
 from contextlib import ExitStack
 
 import pytest
 
 from tests.support import FAILED, free_port
+from wpp_user.state.descriptors.sockets.option_names import IP
 
 # check.h in Python.
 PRELUDE = """
@@ -283,3 +285,93 @@ def test_sockets_that_block_saves_are_told_early(make_job):
     for name, job in jobs.items():
         job.wait_for_output(expected[name], "stderr")
         job.finish()
+
+
+@pytest.mark.parametrize("family", [socket.AF_INET6, socket.AF_UNIX], ids=["tcp", "unix"])
+def test_a_client_that_gave_up_does_not_block_a_save(any_job, keep, family):
+    """The job has itself been a client of that listener, but earlier."""
+    address = ("::1", free_port()) if family == socket.AF_INET6 else str(any_job.dir / "door")
+    start(
+        any_job,
+        f"""
+        listener = listening({int(family)}, {address!r})
+        with socket.socket({int(family)}) as own:
+            own.connect({address!r})
+            own.send(b"own")
+        print("queued", flush=True)
+        while not os.path.exists("take"):
+            time.sleep(0.01)
+        assert listener.accept()[0].recv(99) == b"own"
+        checkpoint()
+        print("heard", [listener.accept()[0].recv(99) for _ in range(3)])
+        """,
+    )
+
+    def call(request):
+        client = keep(socket.socket(family))
+        client.connect(address)
+        client.send(request)
+        return client
+
+    any_job.wait_for_output("queued")
+    assert "perhaps the job's own" in any_job.trigger("snapshot", status=FAILED).stderr
+    (any_job.dir / "take").touch()
+    any_job.wait_until_ready()
+    any_job.snapshot()
+    call(b"gave up").close()
+    call(b"waits")
+    call(b"gave up too").close()
+    any_job.snapshot()
+    any_job.finish()
+    assert "heard [b'gave up', b'waits', b'gave up too']" in any_job.stdout
+    any_job.restore(["--generation", "2", "--changed-files", "keep"], wait=False)
+    assert any_job.wait() == 0, any_job.stderr
+    assert "heard [b'', b'', b'']" in any_job.stdout
+
+
+def test_a_clients_port_is_shared_with_another_programs_connection(user_job, keep):
+    job, address = user_job, ("127.0.0.1", free_port())
+    start(
+        job,
+        f"""
+        listener = listening(socket.AF_INET, {address})
+        client = socket.create_connection({address})
+        server = listener.accept()[0]
+        client.send(b"kept")
+        print("from", client.getsockname()[1])
+        checkpoint()
+        assert server.recv(99) == b"kept" and server.getpeername() == client.getsockname()
+        """,
+    )
+    port = int(job.wait_for_output(r"from (\d+)\n")[1])
+    job.wait_until_ready()
+    job.persist()
+    other = keep(socket.socket())
+    other.setsockopt(*IP["IP_LOCAL_PORT_RANGE"], struct.pack("HH", port, port))
+    other.connect(keep(socket.create_server(("127.0.0.1", 0))).getsockname())
+    assert other.getsockname()[1] == port
+    job.restore()
+    job.finish()
+
+
+def test_the_jobs_connections_do_not_go_to_a_program_that_shares_its_port(job, keep):
+    address = ("127.0.0.1", free_port())
+    start(
+        job,
+        f"""
+        listener = socket.create_server({address}, reuse_port=True)
+        pairs = [(socket.create_connection({address}), listener.accept()[0]) for _ in range(8)]
+        waiting = [socket.create_connection({address}) for _ in range(8)]
+        checkpoint()
+        for client, server in pairs + [(client, listener.accept()[0]) for client in waiting]:
+            assert client.send(b".") and server.recv(9) == b"."
+        """,
+    )
+    job.wait_until_ready()
+    job.persist()
+    other = keep(socket.create_server(address, reuse_port=True))
+    job.restore()
+    job.finish()
+    other.setblocking(False)
+    with pytest.raises(BlockingIOError):
+        other.accept()

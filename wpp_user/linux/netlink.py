@@ -16,12 +16,12 @@ LISTENERS = 1 << LISTEN
 _SOCK_DIAG = 4
 _ERROR, _DONE, _BY_FAMILY, _DESTROY = 2, 3, 20, 21
 _REQUEST, _ACK, _DUMP = 1, 4, 0x300
-_EVERY_STATE = 0xFFFFFFFF
+EVERY_STATE = 0xFFFFFFFF
 _ANY_COOKIE = b"\xff" * 8
 _HEADER = struct.Struct("IHH8x")
 
-_UNIX_FILE, _UNIX_PEER, _UNIX_PENDING, _UNIX_QUEUES, _UNIX_SHUTDOWN = 1, 2, 3, 4, 6
-_UNIX_SHOWN = sum(1 << part for part in (_UNIX_FILE, _UNIX_PEER, _UNIX_PENDING, _UNIX_QUEUES))
+_UNIX_NAME, _UNIX_FILE, _UNIX_PEER, _UNIX_PENDING, _UNIX_QUEUES, _UNIX_SHUTDOWN = 0, 1, 2, 3, 4, 6
+_UNIX_SHOWN = sum(1 << part for part in (_UNIX_NAME, _UNIX_FILE, _UNIX_PEER, _UNIX_PENDING, _UNIX_QUEUES))
 _INET_SHUTDOWN = 8
 _PACKET_GROUPS, _PACKET_RINGS, _PACKET_FANOUT, _PACKET_SHOWN = 1, {2, 3}, 4, 14
 
@@ -63,9 +63,10 @@ class UnixSocket(NamedTuple):
     pending: list[int]  # For each connection that a listener has not accepted, as `peer`.
     backlog: int  # Of any other than a listener, the memory taken by what it has sent.
     shutdown: int
+    address: bytes
 
 
-def unix_sockets(inode: int = 0, states: int = _EVERY_STATE) -> list[UnixSocket]:
+def unix_sockets(inode: int = 0, states: int = EVERY_STATE) -> list[UnixSocket]:
     """The one with that inode, or all of this network namespace."""
     request = struct.pack("B3xIII", socket.AF_UNIX, states, inode, _UNIX_SHOWN) + _ANY_COOKIE
     return [_unix_socket(body) for body in _ask(request, 0 if inode else _DUMP)]
@@ -75,6 +76,7 @@ def _unix_socket(body: bytes) -> UnixSocket:
     state, inode = struct.unpack_from("2xBxI", body)
     parts = _attributes(body, 16)
     words = {kind: memoryview(part).cast("I").tolist() for kind, part in parts.items() if len(part) % 4 == 0}
+    name = parts.get(_UNIX_NAME, b"")
     return UnixSocket(
         inode,
         state,
@@ -83,6 +85,7 @@ def _unix_socket(body: bytes) -> UnixSocket:
         words.get(_UNIX_PENDING, []),
         words[_UNIX_QUEUES][1],
         parts[_UNIX_SHUTDOWN][0],
+        name if name.startswith(b"\0") else name.rstrip(b"\0"),
     )
 
 
@@ -97,7 +100,7 @@ class InetSocket(NamedTuple):
     unread: int  # A FIN counts as a byte. For a listener, the connections that wait.
 
 
-def _inet_request(family: int, protocol: int, identity: bytes, states: int = _EVERY_STATE) -> bytes:
+def _inet_request(family: int, protocol: int, identity: bytes, states: int = EVERY_STATE) -> bytes:
     return struct.pack("BB2xI", family, protocol, states) + identity
 
 
@@ -116,7 +119,7 @@ def _inet_socket(body: bytes) -> InetSocket:
     )
 
 
-def inet_sockets(family: int, protocol: int, port: int, states: int = _EVERY_STATE) -> list[InetSocket]:
+def inet_sockets(family: int, protocol: int, port: int, states: int = EVERY_STATE) -> list[InetSocket]:
     """Those with this local port, or with any for 0. Unless only listeners are asked for, it is slow."""
     request = _inet_request(family, protocol, struct.pack("!H38x", port) + _ANY_COOKIE, states)
     return [_inet_socket(body) for body in _ask(request, _DUMP)]

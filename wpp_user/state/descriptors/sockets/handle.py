@@ -11,6 +11,7 @@ from contextlib import contextmanager
 from functools import lru_cache
 
 from wpp_user.linux.fds import readiness
+from wpp_user.linux.syscalls import syscall
 from wpp_user.state.context import Saving
 from wpp_user.state.descriptors.kind import Found
 
@@ -58,6 +59,11 @@ def changed(sock: Socket, level: int, option: int, value: int) -> Iterator[None]
         yield
     finally:
         sock.setsockopt(level, option, before)
+
+
+def disconnect(sock: Socket) -> None:
+    unspecified = bytes(2)
+    syscall("connect", sock.fileno(), unspecified, len(unspecified))
 
 
 def shut_down(sock: Socket, receiving: int, sending: int) -> None:

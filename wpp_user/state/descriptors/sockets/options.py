@@ -165,7 +165,7 @@ def apply(sock: Socket, setup: Setup) -> None:
         header = struct.pack("HP", len(setup.filter) // _INSTRUCTION, int(ffi.cast("uintptr_t", program)))
         sock.setsockopt(socket.SOL_SOCKET, _SO_FILTER, header)
     usual = {row[0]: row[-1] for row in defaults(setup.family, setup.type, setup.protocol)}
-    undone = ["SO_REUSEADDR", "IP_FREEBIND", "SO_BUF_LOCK"]
+    undone = ["SO_REUSEADDR", "SO_REUSEPORT", "IP_FREEBIND", "SO_BUF_LOCK"]
     if setup.family == socket.AF_UNIX or setup.type != socket.SOCK_STREAM:  # TCP tunes its own.
         undone += FORCED
     wanted = {name: usual[name] for name in undone if name in usual} | setup.options

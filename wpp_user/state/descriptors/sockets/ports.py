@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import errno
+import os
 import socket
 import struct
 import time
@@ -45,14 +46,40 @@ def _bind(sock: Socket, address: Address) -> None:
         _bind(sock, address)
 
 
-def _remains(address: Address) -> list[netlink.InetSocket]:
-    """The closed TCP connections on a port, if nothing else is there."""
+def _users(address: Address, states: int) -> list[netlink.InetSocket]:
     users = []
     for family in (socket.AF_INET, socket.AF_INET6):
         with suppress(FileNotFoundError):
-            users += netlink.inet_sockets(family, socket.IPPROTO_TCP, address.port)
-    users = [user for user in users if address.overlaps(Address(*user.local))]
-    return [] if any(user.inode for user in users) else users
+            users += netlink.inet_sockets(family, socket.IPPROTO_TCP, address.port, states)
+    return [user for user in users if address.overlaps(Address(*user.local))]
+
+
+def is_free(address: Address) -> bool:
+    with socket.socket(address.family) as trial, suppress(OSError):
+        _bind(trial, address)
+        return True
+    return False
+
+
+def has_listener(address: Address) -> bool:
+    return bool(_users(address, netlink.LISTENERS))
+
+
+def _remains(address: Address) -> list[netlink.InetSocket]:
+    """The closed TCP connections on a port, if no other program is there."""
+    users = _users(address, netlink.EVERY_STATE)
+    inodes = {user.inode for user in users if user.inode}
+    if inodes and inodes - _own_inodes():
+        return []
+    return [user for user in users if not user.inode]
+
+
+def _own_inodes() -> set[int]:
+    inodes = set()
+    for number in os.listdir("/proc/self/fd"):
+        with suppress(OSError):
+            inodes.add(os.fstat(int(number)).st_ino)
+    return inodes
 
 
 def _dispel(remnant: netlink.InetSocket) -> None:
@@ -99,18 +126,41 @@ def obstacle(setup: Setup, address: Address | None, verb: str) -> str | None:
 
 def bind(sock: Socket, address: Address, warn: Callable[[str], None]) -> None:
     """May leave SO_REUSEADDR and IP_FREEBIND set."""
+    _insist(lambda: _bind(sock, address), sock, address, "bind to", warn)
+
+
+def bind_at_once(sock: Socket, address: Address) -> None:
+    """Clears old connections out of the way, but does not wait for them."""
+    try:
+        sock.bind(address.raw)
+    except OSError as error:
+        if error.errno != errno.EADDRINUSE:
+            raise
+        for remnant in _remains(address):
+            _dispel(remnant)
+        sock.bind(address.raw)
+
+
+def listen(sock: Socket, backlog: int, warn: Callable[[str], None]) -> None:
+    """The kernel looks for other users of the port again, and may find some that bind has let pass."""
+    _insist(lambda: sock.listen(backlog), sock, Address.of(sock.getsockname()), "listen on", warn)
+
+
+def _insist(
+    call: Callable[[], None], sock: Socket, address: Address, verb: str, warn: Callable[[str], None]
+) -> None:
     start, warned = time.monotonic(), False
     remains: list[netlink.InetSocket] | None = None
     while True:
         try:
-            return _bind(sock, address)
+            return call()
         except OSError as error:
             lingering = error.errno == errno.EADDRINUSE and sock.type == socket.SOCK_STREAM
             before, remains = remains, _remains(address) if lingering else []
             waited = time.monotonic() - start
             # The last of them may have gone just after the attempt, so look twice.
             if before == remains == [] or waited > _PATIENCE:
-                raise RestoreFailed(_complaint(sock, address, "bind to", error)) from None
+                raise RestoreFailed(_complaint(sock, address, verb, error)) from None
         for remnant in remains:
             _dispel(remnant)
         if waited > 0.5 and not warned:

@@ -24,7 +24,7 @@ from wpp_user.linux.netlink import (
 )
 from wpp_user.state.context import Job, Saving
 from wpp_user.state.descriptors.kind import Found, Record, Saver
-from wpp_user.state.descriptors.sockets import options, ports, tcp_queues
+from wpp_user.state.descriptors.sockets import options, ports, tcp_queues, tcp_unaccepted
 from wpp_user.state.descriptors.sockets.addresses import Address
 from wpp_user.state.descriptors.sockets.handle import Borrowed, Socket, events, protocol_name
 from wpp_user.state.descriptors.sockets.options import Setup
@@ -34,7 +34,6 @@ _SENDING_SHUT = (*_FIN_QUEUED, FIN_WAIT2)
 _FIN_RECEIVED = (CLOSE_WAIT, CLOSING, LAST_ACK)
 # On a connection these are the kernel's choice, or have done their work.
 _TUNED = ("SO_INCOMING_CPU", "TCP_MAXSEG", "TCP_WINDOW_CLAMP", "TCP_FASTOPEN_CONNECT", "TCP_FASTOPEN_KEY")
-_HIDES_DATA = "a TCP listener that has yet to accept a connection with data, perhaps from the job itself"
 _SO_PEERNAME = 28
 _INFO = struct.Struct("B23xII36xI48xQ16xI")
 
@@ -62,6 +61,7 @@ class Tcp(Record, tag="tcp"):
     sending_shut: bool = False
     error_seen: bool = False  # The program knows that it was refused.
     deserted: bool = False  # It is "closed" by a peer on this machine, which may have been the job's.
+    broken: bool = False  # It is "closed", and was reset afterwards: EPIPE is pending.
 
     def describe(self) -> str:
         return f"TCP {self.local}{f' to {self.peer}' if self.peer else ''}, {self.state}"
@@ -116,12 +116,7 @@ class TcpSaver(Saver[Tcp]):
 
     @staticmethod
     def suspicions(job: Job, found: list[Found]) -> Iterable[str]:
-        own = {one.stat.st_ino: one for one in found}
-        for family in (socket.AF_INET, socket.AF_INET6):
-            with suppress(FileNotFoundError):
-                for entry in netlink.inet_sockets(family, socket.IPPROTO_TCP, 0, netlink.LISTENERS):
-                    if entry.unread and entry.inode in own and _hides_data(Address(*entry.local), {0, *own}):
-                        yield own[entry.inode].complaint(_HIDES_DATA)
+        return tcp_unaccepted.suspicions(job, found)
 
     def capture(self, found: Found) -> Tcp:
         sock = self._borrowed.socket(found)
@@ -141,7 +136,10 @@ class TcpSaver(Saver[Tcp]):
                 record.state, record.error_seen = "refused", not failed
                 record.setup = _setup(found, sock, _TUNED)
             else:
-                record.state, record.unread = "reset" if failed else "closed", tcp_queues.peek(sock)
+                record.broken = failed and tcp_queues.has_ended(sock)
+                record.state = "reset" if failed and not record.broken else "closed"
+                record.unread = tcp_queues.peek(sock)
+                _keep_options(found, sock, record)
         else:
             record.setup = _setup(found, sock, ("SO_INCOMING_CPU",))
             record.receiving_shut = bool(ready & select.POLLRDHUP)
@@ -150,6 +148,7 @@ class TcpSaver(Saver[Tcp]):
     def finish(self) -> None:
         by_address = {(end.record.local.plain, end.peer.plain): end for end in self._ends}
         inside = []
+        idle = {port for port, some in self._listeners.items() if not any(one.strangers for one in some)}
         for end in self._ends:
             other = by_address.get((end.peer.plain, end.record.local.plain))
             if other and SYN_SENT not in (end.info.state, other.info.state):
@@ -159,8 +158,10 @@ class TcpSaver(Saver[Tcp]):
             else:
                 _capture_outside(end)
         for found, record in self._unaccepted:
-            if record.strangers and _hides_data(record.local, {0}):
-                raise found.refuse(_HIDES_DATA)
+            if record.strangers and tcp_unaccepted.hides_data(self.saving.job, record.local, {0}):
+                raise found.refuse(tcp_unaccepted.complaint())
+        idle -= {end.peer.port for end in self._ends if end.record.state == "waiting"}
+        tcp_unaccepted.note_none_queued(self.saving.job, idle)
         # Receiving changes a socket's state and buffers, so those of both ends are noted first.
         for end, other in inside:
             _capture_own(end, "connected")
@@ -195,23 +196,6 @@ class TcpSaver(Saver[Tcp]):
                 ports.reset_on_close(end.sock)
             else:  # It is closed in good order, so that its peer gets all that the job has sent.
                 end.sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-
-
-def _hides_data(listener: Address, clients: set[int]) -> bool:
-    """Whether a connection waits with data from a socket with one of these inodes; 0 is a closed one."""
-    states = 1 << netlink.ESTABLISHED | 1 << CLOSE_WAIT
-    for entry in netlink.inet_sockets(listener.family, socket.IPPROTO_TCP, listener.port, states):
-        local, peer = Address(*entry.local), Address(*entry.peer)
-        has_data = not entry.inode and entry.unread > (entry.state == CLOSE_WAIT)
-        if has_data and listener.overlaps(local) and _is_near(local, peer):
-            client = netlink.tcp_socket(peer.endpoint, local.endpoint)
-            if (client.inode if client else 0) in clients:
-                return True
-    return False
-
-
-def _is_near(local: Address, peer: Address) -> bool:
-    return peer.is_loopback or peer.host == local.host
 
 
 def _peer(sock: Socket) -> Address | None:
@@ -272,14 +256,21 @@ def _capture_outside(end: _End) -> None:
     # A stream that is cut in mid-flow must not look complete.
     record.state = "closed" if whole or not (record.unread or info.unsent) else "reset"
     if deserted and _info(end.sock).state == CLOSE_WAIT and end.sock.proto == socket.IPPROTO_TCP:
-        with suppress(Unsupported):  # Then it comes back as any connection to the outside does.
-            record.setup, record.deserted = _setup(end.found, end.sock, _TUNED), True
-            options.forget_tuned_buffers(record.setup)
+        record.deserted = _keep_options(end.found, end.sock, record)
+
+
+def _keep_options(found: Found, sock: Socket, record: Tcp) -> bool:
+    """Where that fails, it comes back as any connection to the outside does."""
+    with suppress(Unsupported):
+        record.setup = _setup(found, sock, _TUNED)
+        options.forget_tuned_buffers(record.setup)
+        return True
+    return False
 
 
 def _is_deserted(end: _End) -> bool:
     """Whether its peer was on this machine and is closed. The rest of the stream may still wait there."""
-    if not _is_near(end.record.local, end.peer):
+    if not tcp_unaccepted.is_near(end.record.local, end.peer):
         return False
     other = netlink.tcp_socket(end.peer.endpoint, end.record.local.endpoint)
     if other is None:

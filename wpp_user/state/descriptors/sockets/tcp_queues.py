@@ -6,18 +6,22 @@ for all of it, and a receive queue is open to a peek. To the job that looks like
 
 from __future__ import annotations
 
+import errno
 import socket
+import struct
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 
 from wpp_user.linux.fds import undelivered, unread
 from wpp_user.linux.messages import SEND
+from wpp_user.linux.syscalls import syscall
 from wpp_user.state.descriptors.sockets import options
 from wpp_user.state.descriptors.sockets.handle import PEEK, SO_PEEK_OFF, Socket, changed
 
 _SO_BUF_LOCK, _RECEIVE_LOCK = 72, 2
 _TCP_REPAIR, _TCP_REPAIR_QUEUE, _TCP_QUEUE_SEQ = 19, 20, 21
+_TCP_ZEROCOPY_RECEIVE, _TCP_INQ = 35, 36
 _RECEIVE_QUEUE, _SEND_QUEUE, _OFF_QUIETLY = 1, 2, -1
 _LARGEST_SEGMENT = 1 << 20
 _STEP = 1 << 17
@@ -25,14 +29,34 @@ _STEP = 1 << 17
 _PATIENCE = 0.5
 
 
+@contextmanager
+def _from_the_start(sock: Socket) -> Iterator[None]:
+    with ExitStack() as stack:
+        with suppress(OSError):  # TCP has this option from Linux 6.9.
+            stack.enter_context(changed(sock, socket.SOL_SOCKET, SO_PEEK_OFF, -1))
+        yield
+
+
 def peek(sock: Socket, most: int = options.LARGEST_BUFFER) -> bytes:
     # A peek at an empty queue would use up a pending error.
     if not (count := unread(sock.fileno())):
         return b""
-    with ExitStack() as stack:
-        with suppress(OSError):  # TCP has this option from Linux 6.9.
-            stack.enter_context(changed(sock, socket.SOL_SOCKET, SO_PEEK_OFF, -1))
+    with _from_the_start(sock):
         return sock.recv(min(count, most), PEEK)
+
+
+def has_ended(sock: Socket) -> bool:
+    """Whether a connection that has been reset had received a FIN. A read would use up the error."""
+    if count := unread(sock.fileno()):
+        with changed(sock, socket.IPPROTO_TCP, _TCP_INQ, 1), _from_the_start(sock):  # This count has the FIN.
+            control = sock.recvmsg(1, 1024, PEEK)[1]
+        return any(kind == _TCP_INQ and memoryview(data).cast("i")[0] > count for _, kind, data in control)
+    try:
+        request, size = bytearray(16), bytearray(struct.pack("i", 16))
+        syscall("getsockopt", sock.fileno(), socket.IPPROTO_TCP, _TCP_ZEROCOPY_RECEIVE, request, size)
+    except OSError as error:
+        return error.errno == errno.EIO
+    return False
 
 
 def has_urgent_mark(sock: Socket) -> bool:

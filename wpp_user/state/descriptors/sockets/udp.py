@@ -17,12 +17,13 @@ from wpp_user.linux.messages import SEND
 from wpp_user.state.context import Restoring
 from wpp_user.state.descriptors.kind import Found, Record, Restorer, Saver
 from wpp_user.state.descriptors.sockets import multicast, option_names, options, ports
-from wpp_user.state.descriptors.sockets.addresses import Address, interface_index
+from wpp_user.state.descriptors.sockets.addresses import Address, interface_index, loopback
 from wpp_user.state.descriptors.sockets.datagrams import each_datagram, peeking
 from wpp_user.state.descriptors.sockets.handle import (
     Borrowed,
     Socket,
     changed,
+    disconnect,
     events,
     protocol_name,
     shut_down,
@@ -60,6 +61,15 @@ class Udp(Record, tag="udp"):
     @property
     def is_bound(self) -> bool:
         return bool(self.local.port) or not self.local.is_wildcard
+
+    @property
+    def was_wildcard(self) -> bool:
+        """Whether it shows that connect, not bind, has chosen its address."""
+        local = self.local.plain
+        if not self.peer or not local.port:
+            return False
+        elsewhere = (one.destination for one in self.queue if one.destination.plain.host != local.host)
+        return self.peer.plain.family != local.family or any(map(Address.is_here, elsewhere))
 
 
 class UdpSaver(Saver[Udp]):
@@ -186,7 +196,11 @@ class UdpRestorer(Restorer[Udp]):
             if record.is_bound:
                 self._bind(sock, record)
         for id, record in self.records.items():
-            self._refill(self._made[id], record)
+            with ExitStack() as undo:
+                for other, each in self.records.items() if record.queue else ():
+                    if other != id and each.local.port == record.local.port:
+                        _deafen(self._made[other], undo)
+                self._refill(self._made[id], record)
         for id, record in self.records.items():
             sock = self._made[id]
             options.apply(sock, record.setup)
@@ -201,8 +215,10 @@ class UdpRestorer(Restorer[Udp]):
 
     def _bind(self, sock: Socket, record: Udp) -> None:
         address = record.local
+        anywhere = Address("::" if sock.family == socket.AF_INET6 else "0.0.0.0", address.port)
+        if record.was_wildcard:
+            address = anywhere
         if self._may_move(record):
-            anywhere = Address("::" if sock.family == socket.AF_INET6 else "0.0.0.0", address.port)
             address = address if address.is_here() else anywhere
             if ports.obstacle(record.setup, address, "use"):
                 address = msgspec.structs.replace(address, port=0)
@@ -217,6 +233,16 @@ class UdpRestorer(Restorer[Udp]):
                 options.write(sock, "IP_PKTINFO", ON)
         if sum(not _deliver(sock, datagram) for datagram in record.queue) or record.lost:
             self._warn(f"datagrams or errors that waited in the job's socket ({record.describe()}) are lost.")
+
+
+def _deafen(sock: Socket, undo: ExitStack) -> None:
+    """For a while it hears only port 1, and so takes nothing that is meant for another socket."""
+    local = Address.of(sock.getsockname())
+    only_six = sock.family == socket.AF_INET6 and options.read(sock, "IPV6_V6ONLY") == ON
+    anywhere = Address("::1", 1) if only_six else loopback(sock.family, 1)
+    if not sock.connect_ex((anywhere if local.is_wildcard else msgspec.structs.replace(local, port=1)).raw):
+        undo.callback(options.write, sock, "SO_BINDTODEVICE", options.read(sock, "SO_BINDTODEVICE"))
+        undo.callback(disconnect, sock)
 
 
 def _deliver(receiver: Socket, datagram: Datagram) -> bool:

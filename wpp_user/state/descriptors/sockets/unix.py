@@ -15,17 +15,17 @@ from wpp_user.linux import netlink
 from wpp_user.linux.fds import undelivered
 from wpp_user.state.context import Job, Saving
 from wpp_user.state.descriptors.kind import Found, Record, Saver
-from wpp_user.state.descriptors.sockets import options, unix_queues
+from wpp_user.state.descriptors.sockets import options, own_connects, unix_queues
 from wpp_user.state.descriptors.sockets.credentials import Credentials, Witness
 from wpp_user.state.descriptors.sockets.handle import Borrowed, Socket, events, protocol_name
 from wpp_user.state.descriptors.sockets.options import Setup
+from wpp_user.state.descriptors.sockets.own_connects import Key, OwnConnects
 from wpp_user.state.descriptors.sockets.unix_names import Locator, Name
 from wpp_user.state.descriptors.sockets.unix_queues import Message
 
 # To find one socket the kernel searches its whole table, so with more than these it lists them all.
 _MOST_SINGLE_LOOKUPS = 8
 _TYPES = {socket.SOCK_STREAM: "stream", socket.SOCK_DGRAM: "datagram", socket.SOCK_SEQPACKET: "seqpacket"}
-_CLIENT_LEFT = "a Unix socket that has yet to accept a connection whose client has left"
 _SENT_EARLY = "a connection that has sent data which the job has yet to accept"
 
 State = Literal[
@@ -69,6 +69,26 @@ class StandIns(dict[int, int]):
         super().__init__()
 
 
+def _may_hide_data(job: Job, listener: netlink.UnixSocket) -> bool:
+    """A client that has left may have been the job's, and nothing shows what it has sent."""
+    has_closed = listener.pending.count(0) > job.part(StandIns).get(listener.inode, 0)
+    keys = own_connects.unix_keys(listener.address, listener.file)
+    return has_closed and job.part(OwnConnects).may_be_queued(keys)
+
+
+def _keys_by_queue(listeners: list[netlink.UnixSocket]) -> tuple[set[Key], set[Key]]:
+    """Those of the listeners whose queue is empty, and those of the others."""
+    empty: set[Key] = set()
+    used: set[Key] = set()
+    for entry in listeners:
+        (used if entry.pending else empty).update(own_connects.unix_keys(entry.address, entry.file))
+    return empty, used
+
+
+def _client_left() -> str:
+    return f"a Unix socket that has yet to accept a connection whose client has left, {own_connects.doubt()}"
+
+
 class UnixSaver(Saver[Unix]):
     def __init__(self, saving: Saving) -> None:
         super().__init__(saving)
@@ -83,13 +103,14 @@ class UnixSaver(Saver[Unix]):
     @staticmethod
     def suspicions(job: Job, found: list[Found]) -> Iterable[str]:
         own = {one.stat.st_ino: one for one in found}
-        for entry in netlink.unix_sockets(states=netlink.LISTENERS):
-            if entry.inode in own:
-                if entry.pending.count(0) > job.part(StandIns).get(entry.inode, 0):
-                    yield own[entry.inode].complaint(_CLIENT_LEFT)
-                for inode in own.keys() & entry.pending:
-                    if netlink.unix_sockets(inode)[0].backlog:
-                        yield own[inode].complaint(_SENT_EARLY)
+        listeners = [entry for entry in netlink.unix_sockets(states=netlink.LISTENERS) if entry.inode in own]
+        job.part(OwnConnects).note_queues(*_keys_by_queue(listeners))
+        for entry in listeners:
+            if _may_hide_data(job, entry):
+                yield own[entry.inode].complaint(_client_left())
+            for inode in own.keys() & entry.pending:
+                if netlink.unix_sockets(inode)[0].backlog:
+                    yield own[inode].complaint(_SENT_EARLY)
 
     def _diagnose(self, found: Found) -> netlink.UnixSocket:
         try:
@@ -137,13 +158,15 @@ class UnixSaver(Saver[Unix]):
             if entry.pending:
                 self._check_closed_clients(found, entry)
                 record.pending = [self._client(inode, record) for inode in entry.pending]
+        listeners = [entry for _, _, entry, _ in self._captured.values() if entry.state == netlink.LISTEN]
+        empty, used = _keys_by_queue(listeners)
+        self.saving.job.part(OwnConnects).note_none_queued(empty - used)
 
     def _check_closed_clients(self, found: Found, entry: netlink.UnixSocket) -> None:
-        """One may have been the job's, and nothing shows what it has sent."""
-        stand_ins, closed = self.saving.job.part(StandIns), entry.pending.count(0)
-        if closed > stand_ins.get(entry.inode, 0):
-            raise found.refuse(_CLIENT_LEFT)
-        stand_ins[entry.inode] = closed
+        if _may_hide_data(self.saving.job, entry):
+            raise found.refuse(_client_left())
+        stand_ins = self.saving.job.part(StandIns)
+        stand_ins[entry.inode] = min(stand_ins.get(entry.inode, 0), entry.pending.count(0))
 
     def _client(self, inode: int, listener: Unix) -> int | None:
         if inode not in self._captured:

@@ -8,6 +8,7 @@ from functools import partial
 
 from wpp_user.linux import netlink
 from wpp_user.linux.messages import SEND
+from wpp_user.state.descriptors.sockets import own_connects
 from wpp_user.state.descriptors.sockets.credentials import UCRED, Credentials
 from wpp_user.state.descriptors.sockets.unix import StandIns, Unix
 from wpp_user.state.descriptors.sockets.unix_names import Name
@@ -105,6 +106,8 @@ class Connections:
                 sockets.settle(stand_in)
             else:
                 self._connect(client, id, self._records[client].credentials)
+                assert record.name
+                own_connects.add(own_connects.unix_keys(record.name.address, 0)[0])
         sockets.restoring.job.part(StandIns)[os.fstat(sockets.made[id].fileno()).st_ino] = (
             record.pending.count(None)
         )

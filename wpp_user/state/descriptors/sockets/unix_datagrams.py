@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import socket
-
-from wpp_user.linux.syscalls import syscall
+from wpp_user.state.descriptors.sockets.handle import disconnect
 from wpp_user.state.descriptors.sockets.unix import Unix
 from wpp_user.state.descriptors.sockets.unix_parts import Sockets
 from wpp_user.text import shown
@@ -47,7 +45,7 @@ class Datagrams:
         sockets, records = self._sockets, self._records
         for id in self._paired:
             if id >= 0 and id not in self._peers and records[id].state == "idle":
-                _disconnect(sockets.made[id])
+                disconnect(sockets.made[id])
         # A peer may queue more than others, so what is all from the peer is sent once connected.
         from_peer = {id for id in self._peers if self._is_all_from_peer(id)}
         for id in records.keys() - from_peer:
@@ -106,8 +104,3 @@ class Datagrams:
                 sockets.made[peer].bind(b"")
                 sockets.ways[peer] = sockets.made[peer].getsockname()
         sockets.actors.connect(None, sockets.made[id], sockets.ways[peer])
-
-
-def _disconnect(sock: socket.socket) -> None:
-    unspecified = bytes(2)
-    syscall("connect", sock.fileno(), unspecified, len(unspecified))
