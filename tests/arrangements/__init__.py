@@ -1,0 +1,1 @@
+"""Generated arrangements of sockets and other descriptors, saved and compared with an undisturbed run."""
