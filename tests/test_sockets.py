@@ -319,11 +319,12 @@ def test_a_client_that_gave_up_does_not_block_a_save(any_job, keep, family):
     any_job.wait_until_ready()
     any_job.snapshot()
     call(b"gave up").close()
-    call(b"waits")
+    patient = call(b"waits")
     call(b"gave up too").close()
     any_job.snapshot()
     any_job.finish()
     assert "heard [b'gave up', b'waits', b'gave up too']" in any_job.stdout
+    patient.close()
     any_job.restore(["--generation", "2", "--changed-files", "keep"], wait=False)
     assert any_job.wait() == 0, any_job.stderr
     assert "heard [b'', b'', b'']" in any_job.stdout

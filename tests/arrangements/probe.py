@@ -143,12 +143,8 @@ class Probe:
         self.lines.append(words)
 
     def describe(self, item):
-        self.note(
-            item.name,
-            "flags",
-            fcntl.fcntl(item.fd, fcntl.F_GETFL) & ~_LARGE_FILE,
-            os.get_inheritable(item.fd),
-        )
+        flags = fcntl.fcntl(item.fd, fcntl.F_GETFL) & ~_LARGE_FILE
+        self.note(item.name, "flags", flags, os.get_inheritable(item.fd))
         if item.kind not in (*LISTENERS, "udp", "epoll"):
             self.note(item.name, "poll", ready(item.fd))
         if item.kind in SOCKETS:
