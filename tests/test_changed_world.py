@@ -190,7 +190,6 @@ def test_a_job_that_crashed_after_a_snapshot_is_rewound(any_job):
     job.snapshot()
     run_on()
     job.kill()
-    assert "has changed since the save" in refusal(job)
     job.restore(["--changed-files", "rewind"])
     run_on()
     job.finish()

@@ -33,7 +33,11 @@ _OLD_DATA = b"data.old"
 _LEFT_OVER = (_OLD_DATA, DEVICE + _NEW, FINISHED + _NEW, JOB + _NEW)
 # What restores have cut from the user's files. It outlasts the store.
 SET_ASIDE = b"set-aside"
-FILES = (*_LEFT_OVER, DATA, DEVICE, TRIGGER, SOCKET, FINISHED, LOG, JOB, LOCK)
+# The user makes this file to have one save go past the write errors so far.
+IGNORE_ERRORS = b"ignore-write-errors"
+# A directory with the undo record of the job's files.
+UNDO = b"undo"
+FILES = (IGNORE_ERRORS, *_LEFT_OVER, DATA, DEVICE, TRIGGER, SOCKET, FINISHED, LOG, JOB, LOCK)
 
 _FLOCK = struct.Struct("hhqqi")
 _WHOLE_FILE = _FLOCK.pack(fcntl.F_WRLCK, os.SEEK_SET, 0, 0, 0)
@@ -114,10 +118,17 @@ class Directory:
         """Removes wpp's files, in an order that may be cut short anywhere. The caller holds the lock."""
         # Were the mark of a finished job to go first, its save could be resumed.
         self.remove(DATA, durable=True)
+        self.remove_undo_record()
         for name in FILES:
             if name == JOB:
                 os.truncate(self.file(LOCK), 0)
             self.remove(name)
+
+    def remove_undo_record(self) -> None:
+        with suppress(FileNotFoundError):
+            for name in os.listdir(folder := self.file(UNDO)):
+                os.unlink(os.path.join(folder, name))
+            os.rmdir(folder)
 
     def check_access(self) -> None:
         """Whoever can write a store can run code as whoever restores it.
@@ -125,7 +136,7 @@ class Directory:
         Its name could lead elsewhere a moment later, so the files that say what is restored are checked
         again once they are open.
         """
-        for path in (self.path, *map(self.file, FILES)):
+        for path in (self.path, *map(self.file, (*FILES, UNDO))):
             try:
                 found = os.stat(path, follow_symlinks=path == self.path)
             except FileNotFoundError:

@@ -64,3 +64,7 @@ class Unsupported(SaveFailed):
 
 class RestoreFailed(WppError):
     """A restore was refused or failed. None of the program ran, and the save is untouched."""
+
+
+class FilesAhead(RestoreFailed):
+    """The job's files are ahead of the save, and it was asked to start afresh in that case."""

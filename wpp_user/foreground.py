@@ -23,7 +23,7 @@ from wpp_user.supervisor.relay import RELAYED
 from wpp_user.text import shown
 
 Path = str | bytes | os.PathLike[str] | os.PathLike[bytes]
-ChangedFiles = Literal["keep", "rewind"]
+ChangedFiles = Literal["keep", "rewind", "restart"]
 
 IN_MEMORY = ("tmpfs", "ramfs")
 
@@ -45,6 +45,7 @@ class Settings(TypedDict, total=False):
     hook_timeout: float
     restore_signal: int | None
     allow_io_uring: bool
+    undo_limit: int | None
 
 
 def split(settings: Mapping[str, Any]) -> tuple[dict[str, Any], bytes | None, str | None]:
@@ -52,7 +53,7 @@ def split(settings: Mapping[str, Any]) -> tuple[dict[str, Any], bytes | None, st
     changes = dict(settings)
     device, changed_files = changes.pop("device", None), changes.pop("changed_files", None)
     if changed_files not in (None, *get_args(ChangedFiles)):
-        raise UsageError(f"changed_files is 'keep' or 'rewind', not {changed_files!r}")
+        raise UsageError(f"changed_files is 'keep', 'rewind' or 'restart', not {changed_files!r}")
     if unknown := changes.keys() - set(Options.__struct_fields__):
         raise UsageError(f"there is no option '{shown(min(unknown))}'")
     for hook in ("before_persist", "after_restore"):
@@ -75,6 +76,8 @@ def _check(options: Options) -> None:
         raise UsageError("a hook's command cannot hold a NUL")
     if not 1 <= options.keep <= MAX_KEEP:
         raise UsageError(f"cannot keep {options.keep} generations; choose from 1 to {MAX_KEEP}")
+    if (options.undo_limit or 0) < 0:
+        raise UsageError("--undo-limit needs a size of zero or more")
     if options.restore_signal not in (None, *signal.valid_signals()):
         raise UsageError(f"there is no signal {options.restore_signal}")
     for number in set(options.persist_on) - RELAYED:
@@ -137,6 +140,8 @@ def restore(
     detach: bool,
 ) -> int:
     changes, device, changed_files = split(settings)
+    if changed_files == "restart":
+        raise UsageError("--changed-files restart needs the program: use it with wpp-run --resume")
     return supervisor.restore(
         directory,
         changes,

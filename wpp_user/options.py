@@ -23,3 +23,4 @@ class Options(msgspec.Struct, frozen=True, kw_only=True):
     hook_timeout: float = 2.0
     restore_signal: int | None = None
     allow_io_uring: bool = False
+    undo_limit: int | None = None  # In bytes.

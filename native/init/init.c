@@ -45,8 +45,7 @@ static void end_job(void)
         else
             kill_children();
     } while (CALL(wait4, -1, 0, __WALL, 0) != -ECHILD);
-    /* An empty lock file tells when the job ended, and so which later changes to its files are not its own. */
-    CALL(ftruncate, INIT_LOCK_FD, 0, 0, 0);
+    CALL(pwrite64, INIT_LOCK_FD, ".", 1, INIT_END_MARK_OFFSET);
 }
 
 /* Returns whether any child is left. */

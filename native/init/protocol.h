@@ -5,6 +5,8 @@
 
 #define INIT_CHANNEL_FD 0
 #define INIT_LOCK_FD 1
+/* A dot here says that the lock file's time is that of the job's end. See wpp_user/undo/ended.py. */
+#define INIT_END_MARK_OFFSET 127
 
 /*
  * From init: a child and its wait status. To init: a process and the signal to pass on to it.

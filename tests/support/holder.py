@@ -45,4 +45,4 @@ def refusal(job, *options):
 
 
 def set_aside(job):
-    return sorted(path.read_bytes() for path in (job.store / "set-aside").glob("*"))
+    return sorted(path.read_bytes() for path in (job.store / "set-aside").rglob("*") if path.is_file())

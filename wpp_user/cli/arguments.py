@@ -110,10 +110,21 @@ def add_supervision(parser: argparse.ArgumentParser) -> None:
     )
     add("--backend", choices=("file", "mmap"), help="how the store is written (default: file)")
     add("--device", metavar="PATH", help="keep the saves on a block device or preallocated file")
+    add(
+        "--undo-limit",
+        metavar="SIZE",
+        type=values.or_none(values.size),
+        help="most that the undo record of files may take; 0B for no record (default: half the free space)",
+    )
     add("--allow-io-uring", action=switch, help="let the job use io_uring, which blocks saves (default: off)")
 
     add = parser.add_argument_group("around a restore", argument_default=argparse.SUPPRESS).add_argument
-    add("--changed-files", choices=("keep", "rewind"), help="go on although the job's files have changed")
+    add(
+        "--changed-files",
+        choices=("rewind", "restart", "keep"),
+        help="if the job's files are ahead of the save: take them back; start afresh (with --resume); "
+        "or go on with them, which can corrupt them",
+    )
     add("--before-persist", metavar="CMD", type=values.or_none(str), help="a shell command, or none")
     add("--after-restore", metavar="CMD", type=values.or_none(str), help="a shell command, or none")
     add("--hook-timeout", metavar="TIME", type=values.time, help="limit of --before-persist (default: 2s)")

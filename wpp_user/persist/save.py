@@ -21,10 +21,13 @@ from wpp_user.state import confinement, image, machine, memory, process, signals
 from wpp_user.state.context import Frozen, Saving
 from wpp_user.state.descriptors import capture as descriptors
 from wpp_user.state.files import FileCapture
+from wpp_user.state.files.temporary import Temporaries
 from wpp_user.state.tree import Node
 from wpp_user.text import explain
 from wpp_user.tracking.pins import Pins
 from wpp_user.tracking.spaces import AddressSpace
+from wpp_user.undo.gate import Gate
+from wpp_user.undo.recorder import Recorder
 
 # For the restorer's calls and their answers. Only what is touched takes memory.
 _ROOM, _ROOM_PER_THREAD = 64 * arch.PAGE, arch.PAGE
@@ -95,6 +98,8 @@ class Save:
     def _capture(self, last: bool) -> None:
         subject, init = self._subject, self._subject.init
         subject.triggers()
+        recorder = self._job.part(Recorder)
+        recorder.interrupt()
         threads = self._frozen.enter_context(freeze.held(self._job))
         live = self._borrow(threads)
         last_id = init.last_id()
@@ -125,7 +130,7 @@ class Save:
         self._job.part(Pins).note_copy()
         self._phase("pages")
 
-        saved_files = files.finish()
+        saved_files = files.finish(last=last)
         subject.spaces.drop_unused(self._saving.spaces)
         self._phase("files")
 
@@ -143,11 +148,20 @@ class Save:
             descriptors=open_files,
             files=saved_files,
             sealed=True,
+            undo=image.UndoState(
+                recorder.history.next_position,
+                not last,
+                self._job.part(Gate).traits,
+                self._job.part(Temporaries).roots,
+            ),
         )
         self._firmware.write_metadata(image.encode(saved))
         # Once the job goes on, its mapping calls change the working tables again.
         self._sealed = self._firmware.seal()
         self._phase("records")
+        if not last:
+            self._saving.flushes.append(recorder.go_on_from(saved, restored=False))
+            self._phase("undo")
         if selfcheck.is_on():
             self._check = selfcheck.SelfCheck(self._firmware, self._saving.processes, saved)
             self._skip()
@@ -232,4 +246,5 @@ class Save:
     def conclude(self) -> None:
         """What may wait until the commit has been reported."""
         self._until_commit.close()
+        self._job.part(Recorder).drop_unneeded(wait="resume" not in self.phases)
         self._firmware.annotate(msgspec.json.encode({"phases": self.phases}))

@@ -17,7 +17,7 @@ from wpp_user.firmware import Firmware
 from wpp_user.reports import listing, probes, store, verification
 from wpp_user.restore.rebuild import Restore
 from wpp_user.results import Listener
-from wpp_user.state.context import Job, Policy
+from wpp_user.state.context import Job
 from wpp_user.state.image import decode
 from wpp_user.state.streams import Streams
 from wpp_user.supervisor import resume
@@ -89,4 +89,4 @@ def _of_generation(
             scope.callback(os.close, fd)
         job = Job(firmware, directory.path, streams, listener.warn)
         job.isolated = probes.namespace_denial() is None
-        yield from scope.enter_context(Restore(job, number, image, Policy(wish.changed_files))).obstacles()
+        yield from scope.enter_context(Restore(job, number, image, resume.policy_of(wish))).obstacles()

@@ -40,6 +40,7 @@ from wpp_user.state.sleepers import Sleepers
 from wpp_user.state.tree import Node
 from wpp_user.text import explain
 from wpp_user.tracking.spaces import AddressSpace, Spaces
+from wpp_user.undo.restore import UndoRestore
 
 _RESTORER_SIZE = 64 << 20
 _VDSO_ROOM = 1 << 20
@@ -57,6 +58,7 @@ class Restore:
         self._image = saved
         self._on_failure, self._cleanup = ExitStack(), ExitStack()
         self._restoring = Restoring(job, policy, self._cleanup, self._on_failure)
+        self.undo = UndoRestore(self._restoring, saved)
         self._files = FileRestore(self._restoring, self._image.files)
         self._descriptors = Placement(self._restoring, self._image.descriptors)
         self._warnings: list[str] = []
@@ -71,14 +73,19 @@ class Restore:
     def obstacles(self) -> list[str]:
         found = [
             *check.obstacles(self._image, isolated=self._job.isolated),
-            *self._files.obstacles(),
+            *self.undo.obstacles(),
+            *self.file_obstacles(),
             *self._descriptors.obstacles(),
         ]
         return list(dict.fromkeys(found))
 
+    def file_obstacles(self) -> list[str]:
+        return list(self._files.obstacles())
+
     def build(self, lock: int, spaces: Spaces, seccomp_filter: bytes) -> Init:
         with _failing_clearly():
             self._init = self._start_init(lock)
+            self.undo.rewind()
             self._files.prepare()
             tree = TreeBuilder(
                 self._restoring, self._image.tree, self._on_birth, self._descriptors.start_session
@@ -103,6 +110,7 @@ class Restore:
             for step in self._restoring.last_steps:
                 step()
             self._cleanup.close()
+            self.undo.record_anew()
         self._on_failure.pop_all()
         for warning in dict.fromkeys(self._warnings):
             self._job.warn(warning)

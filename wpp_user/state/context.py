@@ -121,6 +121,8 @@ class Job(_Parts):
         self.init = 0  # The PID of the job's init, once it runs.
         self.isolated = True  # Whether the job has namespaces of its own.
         self.filters = 0  # How many seccomp filters a thread has that installed none itself.
+        self.records_undo = False  # Whether every change that it makes to files can be seen, and is to be.
+        self.undo_limit: int | None = None
         self._last_space = 0
         self._said: set[str] = set()
 
@@ -132,7 +134,7 @@ class Job(_Parts):
 
     def new_space(self) -> int:
         """An unused ID for a table of pages. A save drops each space that it does not list."""
-        self._last_space = max([self._last_space, *self.firmware.spaces()]) + 1
+        self._last_space = (self._last_space or max(self.firmware.spaces(), default=0)) + 1
         return self._last_space
 
     @property
@@ -183,6 +185,14 @@ class Restoring(_Parts):
         self.outer_ids: dict[int, int] = {}  # For each inner ID of a process, zombie or thread.
         # Called when all else has worked, just before the job runs: changes to the user's files go here.
         self.last_steps: list[Callable[[], None]] = []
+        # Paths that the restore will put in order, with all below them. What is there now is no obstacle.
+        self.planned: set[bytes] = set()
+        self.as_saved: set[bytes] = set()  # Files whose bytes the undo record vouches for.
+
+    def is_planned(self, path: bytes) -> bool:
+        while len(path) > 1 and path not in self.planned:
+            path = os.path.dirname(path)
+        return len(path) > 1
 
     def closing(self, fd: int) -> int:
         self.cleanup.callback(os.close, fd)

@@ -16,6 +16,15 @@ from wpp_user.state.process import ProcessState
 from wpp_user.state.tree import Node
 
 
+class UndoState(msgspec.Struct, omit_defaults=True):
+    """What ties a generation to the undo record."""
+
+    position: int = 0  # The number of the first log after it. Minus its own number, if it is older than logs.
+    runs_on: bool = False  # Whether it is a snapshot.
+    traits: int = 0
+    temporary_roots: list[bytes] = []
+
+
 class Image(msgspec.Struct):
     origin: Origin
     options: Options
@@ -30,6 +39,7 @@ class Image(msgspec.Struct):
     descriptors: Descriptors
     files: Files
     sealed: bool = False  # Whether the regions are known to be those of the freeze.
+    undo: UndoState = msgspec.field(default_factory=UndoState)
 
     def is_of(self, typed: bytes, path: bytes | None) -> bool:
         """Whether this is a save of the program that a user named, and that was found at `path`."""

@@ -18,7 +18,7 @@ from wpp_user.firmware import Firmware, Region, RegionTable, SavedTables
 from wpp_user.linux import arch
 from wpp_user.state import regions
 from wpp_user.state.files import record
-from wpp_user.state.image import Image, decode
+from wpp_user.state.image import Image, UndoState, decode
 from wpp_user.state.memory import Memory
 
 _MAPPED = record.MAPS | record.RUNS | record.SHARES | record.STORES
@@ -35,6 +35,8 @@ class _Note(msgspec.Struct):
 def read_image(firmware: Firmware, number: int) -> Image:
     """The generation's metadata. Raises StoreDamaged if its regions are of another moment."""
     image = decode(firmware.read_metadata(number))
+    if not image.undo.position:
+        image.undo = UndoState(-number, not _is_of_a_persist(firmware, number))
     if not image.sealed and image.options.track == "intercept" and not _is_of_a_persist(firmware, number):
         for sign in signs_of_mixing(image, firmware.read_tables(number)):
             raise StoreDamaged(

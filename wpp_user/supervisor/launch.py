@@ -67,6 +67,7 @@ def launch(post: Post, path: bytes, argv: list[bytes], options: Options) -> Supe
         # Only now that the program runs may earlier saves go.
         if post.job.firmware.generations():
             post.job.firmware.discard()
+        post.directory.remove_undo_record()
         post.directory.remove(FINISHED, durable=True)
         post.directory.set_command(argv)
     except BaseException:

@@ -29,6 +29,7 @@ from wpp_user.supervisor.saves import Request, Saves
 from wpp_user.supervisor.worker import Worker
 from wpp_user.text import duration, explain
 from wpp_user.tracking.spaces import Spaces
+from wpp_user.undo.gate import Gate
 
 if TYPE_CHECKING:
     from wpp_user.persist.save import Save
@@ -72,6 +73,7 @@ class Supervisor:
             post.signals, init, origin, options.persist_on, foreground=not post.detached, warn=self._warn
         )
         self._worker = Worker()
+        self._gate = post.job.part(Gate)
         subject = Subject(
             post.job,
             init,
@@ -94,6 +96,7 @@ class Supervisor:
             post.server.fileno(): self._on_clients,
             init.channel.fileno(): self._catch_up,
             self._worker.fd: self._worker.collect,
+            self._gate.fd: self._gate.on_wake,
         }
         post.server.listen_in(post.directory)
         self._fifo: TriggerFifo | None = None
@@ -155,12 +158,13 @@ class Supervisor:
                 request.client.fail(NotRunning("the job ended before it could be saved"))
 
     def _deadline(self) -> float:
+        soonest = min(self._relay.deadline(), self._gate.deadline())
         if self._worker.busy:
-            return self._relay.deadline()
+            return soonest
         if self._requests or self._chores:
             return 0.0
         next_round = self._drain.next_round if self._drain else self._warm_up_at
-        return min(self._relay.deadline(), self._next_snapshot, next_round)
+        return min(soonest, self._next_snapshot, next_round)
 
     # What happens
 
@@ -168,14 +172,19 @@ class Supervisor:
         for event in tracer.events():
             if event.kind == EventKind.SIGNAL:
                 self._relay.on_parked(event.tid)
+            elif event.kind in (EventKind.FILE_CALL, EventKind.FILE_DONE):
+                self._gate.on_event(event)
             elif event.kind == EventKind.USERFAULTFD:
                 self._chores.append(lambda e=event: self._yield_userfaultfd(e))  # type: ignore[misc]
             elif event.kind == EventKind.GONE and event.pid == self._init.pid:
                 self._ended, self._init.pid = True, 0
             else:
                 self._spaces.on_event(event)
+                if event.kind in (EventKind.EXEC, EventKind.GONE):
+                    self._gate.on_event(event)
                 if event.kind == EventKind.GONE:
                     self._hooks.on_end(event.pid, event.result)
+        self._gate.admit_calls()
         self._init.receive()
         while self._init.reports:
             pid, status = self._init.reports.pop(0)
@@ -262,6 +271,8 @@ class Supervisor:
                 self._worker.start(_warm_up, self._start_drain)
             elif self._drain and now >= self._drain.next_round:
                 self._start_round(self._drain)
+        if not self._ended:
+            self._gate.advance()
         self._relay.advance(idle=not (self._saves.committing or self._requests or self._ended))
 
     def _warm(self) -> Drain:
@@ -285,6 +296,10 @@ class Supervisor:
                 self._post.job.warn_once(f"writing ahead failed, so a save may take longer: {explain(error)}")
 
         try:
+            if self._options.every or self._gate.recorder:
+                from wpp_user.undo.recorder import Recorder
+
+                self._post.job.part(Recorder).copy_ahead()
             self._worker.start(drain.prepare(), done)
         except Exception as error:
             done(error)

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import resource
 import time
 from collections.abc import Callable, Mapping
 from typing import Any, Literal
 
 from wpp_user.directory import DATA, FINISHED, Directory
-from wpp_user.errors import NoSave, StoreError
+from wpp_user.errors import FilesAhead, NoSave, StoreError
 from wpp_user.options import Options
 from wpp_user.results import Listener
 from wpp_user.state.streams import fill_closed_streams
@@ -16,6 +17,7 @@ from wpp_user.supervisor import post as posts
 from wpp_user.supervisor.command_line import CommandLine, OtherCommand
 from wpp_user.supervisor.loop import Supervisor
 from wpp_user.supervisor.post import Post
+from wpp_user.undo import ended
 
 Existing = Literal["refuse", "resume", "fresh"]
 
@@ -53,7 +55,15 @@ def run(
             post.use(firmware, options.backend)
             command = CommandLine(argv, other_command)
             wish = Wish(changes, argv[0], None, changed_files, fall_back=True, command=command)
-            return resume(post, wish, began)
+            limit = resource.getrlimit(resource.RLIMIT_NOFILE)
+            try:
+                return resume(post, wish, began)
+            except FilesAhead:
+                resource.setrlimit(resource.RLIMIT_NOFILE, limit)
+                post.job.firmware.close()
+                listener.warn(
+                    "the job ran on after its last save, so it starts afresh on its files as they are."
+                )
         with storage.for_a_new_job(directory, options.backend, device) as firmware:
             post.use(firmware, options.backend)
             return launch.launch(post, launch.find_program(argv[0]), argv, options)
@@ -102,6 +112,7 @@ def _supervise(
     if status is not None:
         return status
     lock = posts.take_lock(directory)
+    ended.keep_noted_end(directory.path)
     try:
         post = Post(directory, lock, listener, ready_pipe)
         supervisor = start(post)
@@ -113,6 +124,9 @@ def _supervise(
         code = supervisor.run()
     finally:
         supervisor.close()
+        ended.note_end(lock)
     if not supervisor.persisted:
         post.conclude(code)
+    if post.job.firmware.generations():
+        post.job.firmware.shrink()
     return code

@@ -25,6 +25,7 @@ from wpp_user.state.streams import Streams
 from wpp_user.supervisor import relay, storage
 from wpp_user.supervisor.heartbeat import Heartbeat
 from wpp_user.text import shown
+from wpp_user.undo.gate import Gate
 
 # Freeing a terabyte takes about this long.
 _WAIT_FOR_THE_END = 120.0
@@ -123,6 +124,7 @@ class Post:
         self.job.filters = procfs.status("self").number("Seccomp_filters") + bool(program)
         self.job.part(Ptracers).seen = intercept
         self.job.firmware.keep = options.keep
+        self.job.part(Gate).start(options)
         return program
 
     def announce(self) -> None:
@@ -148,6 +150,7 @@ class Post:
         try:
             if not firmware.generations():
                 firmware.discard()
+                self.directory.remove_undo_record()
             if code == 0:
                 self.directory.write(FINISHED, b"", durable=bool(firmware.generations()))
         except (OSError, StoreError) as error:

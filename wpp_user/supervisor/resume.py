@@ -11,7 +11,14 @@ from typing import Any, NamedTuple
 import msgspec
 
 from wpp_user.directory import FINISHED, Directory
-from wpp_user.errors import NoSave, ProgramNotFound, ProgramNotRunnable, RestoreFailed, StoreDamaged
+from wpp_user.errors import (
+    FilesAhead,
+    NoSave,
+    ProgramNotFound,
+    ProgramNotRunnable,
+    RestoreFailed,
+    StoreDamaged,
+)
 from wpp_user.firmware import Firmware, Generation
 from wpp_user.linux.namespaces import Denied
 from wpp_user.restore.rebuild import Restore
@@ -95,6 +102,17 @@ def resume(post: Post, wish: Wish, began: float) -> Supervisor:
     return _attempt(post, wish, good, began)
 
 
+def policy_of(wish: Wish) -> Policy:
+    """Where `restart` does not apply, the restore is an ordinary one."""
+    return Policy(None if wish.changed_files == "restart" else wish.changed_files)
+
+
+def _stop_if_ahead(restore: Restore, image: Image) -> None:
+    # A store from before the undo record does not say whether the job was ever restored from it.
+    if restore.undo.files_are_ahead or (image.undo.position < 0 and restore.file_obstacles()):
+        raise FilesAhead
+
+
 def _attempt(post: Post, wish: Wish, generation: Generation, began: float) -> Supervisor:
     try:
         return _restore(post, wish, generation, began, isolated=True)
@@ -112,7 +130,7 @@ def _restore(post: Post, wish: Wish, generation: Generation, began: float, *, is
     with (
         post.heartbeat.beating(lambda *_: None),
         post.listener.working("restoring", firmware.progress),
-        Restore(post.job, generation.number, image, Policy(wish.changed_files)) as restore,
+        Restore(post.job, generation.number, image, policy_of(wish)) as restore,
     ):
         try:
             obstacles = wrong_program(image, wish.program)
@@ -121,6 +139,8 @@ def _restore(post: Post, wish: Wish, generation: Generation, began: float, *, is
                 wish.command.check(
                     image.origin, obstacles, post.listener.warn if isolated else lambda _: None
                 )
+            if not obstacles and wish.changed_files == "restart":
+                _stop_if_ahead(restore, image)
             if obstacles := obstacles or restore.obstacles():
                 more = f" ({len(obstacles) - 1} more; --dry-run lists them)" if obstacles[1:] else ""
                 raise RestoreFailed(obstacles[0].rstrip(".") + more)
@@ -129,6 +149,8 @@ def _restore(post: Post, wish: Wish, generation: Generation, began: float, *, is
                 raise RestoreFailed("interrupted")
             post.directory.remove(FINISHED, durable=True)
             restore.release()
+        except FilesAhead:
+            raise
         except RestoreFailed as error:
             untouched = "" if "untouched" in str(error) else " The save is untouched."
             raise RestoreFailed(f"{str(error).rstrip('.')}.{untouched}") from error

@@ -53,12 +53,18 @@ class FileRestorer(Restorer[OpenFile]):
         files = FileRestore.of(self.restoring)
         for record in self.records.values():
             file = files.record.file(record.file)
-            if stat.S_ISDIR(file.mode) and record.offset not in _PORTABLE_PLACES and file.parents is None:
+            if (
+                stat.S_ISDIR(file.mode)
+                and record.offset not in _PORTABLE_PLACES
+                and file.parents is None
+                and not self.restoring.is_planned(file.path)
+            ):
                 with files.look(record.file) as place:
                     if place and not place.is_inode_of(file) and not self.restoring.policy.changed_files:
                         yield (
                             f"the job was part of the way through reading {file}, which is another directory "
-                            "now. Use --changed-files keep, if it may miss or repeat some names."
+                            "now. Use --changed-files keep, if it may miss or repeat some names, "
+                            "which can corrupt its results."
                         )
 
     def recreate(self, id: int) -> int:

@@ -162,6 +162,8 @@ class PipeRestorer(Restorer[PipeEnd]):
 
     def obstacles(self) -> Iterable[str]:
         for path in {record.path for record in self.records.values() if record.path and not record.deleted}:
+            if self.restoring.is_planned(path):
+                continue
             if not os.path.isdir(os.path.dirname(path)):
                 yield f"the directory of the FIFO {shown(path)} is gone; make it again"
             elif os.path.lexists(path) and not stat.S_ISFIFO(os.lstat(path).st_mode):

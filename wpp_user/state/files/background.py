@@ -16,16 +16,27 @@ from wpp_user.linux.fds import closing, identity, through
 from wpp_user.state.context import Job, Process, Survey
 from wpp_user.state.descriptors.kind import Found
 from wpp_user.state.files.census import Census, InodeKey, Seen
-from wpp_user.state.files.contents import LARGEST_DIGEST, MIB, Allowance, Library, is_summed, written_path
+from wpp_user.state.files.contents import (
+    LARGEST_DIGEST,
+    LARGEST_OUTPUT,
+    LARGEST_WRITTEN,
+    MIB,
+    Allowance,
+    Library,
+    is_summed,
+    written_path,
+)
 from wpp_user.state.files.disks import Disks
 from wpp_user.state.files.extents import whole_pages
 from wpp_user.state.files.inodes import version
-from wpp_user.state.files.record import CHANGES
+from wpp_user.state.files.record import CHANGES, STORES, UPDATES, WRITES
+from wpp_user.text import counted, size
 
 _DIGESTED_A_ROUND = 4 * MIB
 _COST_OF_OPENING = 64 << 10  # In bytes that could be read meanwhile.
 # With very many files, the last answer stands until looking has cost no more than this share of a core.
 _SHARE = 0.005
+_MANY_TEMPORARY_BYTES, _MANY_TEMPORARY_FILES = 1024 * MIB, 5000
 
 
 def survey(survey: Survey) -> None:
@@ -42,6 +53,7 @@ class Watch:
     def __init__(self, job: Job) -> None:
         self.blockers: dict[str, None] = {}
         self.pages = 0
+        self.large_outputs: list[bytes] = []  # Those that the undo record will need a copy of.
         self.next_look = 0.0
         self._job = job
         self._descriptions: list[Found] = []
@@ -64,6 +76,9 @@ class Watch:
         for found in self._open_files():
             with self._noting():
                 census.opened(found)
+        if processes:
+            with suppress(OSError):
+                census.add_temporaries(processes[0])
         self.next_look = time.monotonic() + (time.thread_time() - began) / _SHARE
         ahead, disks = _Ahead(library), self._job.part(Disks)
         for seen in census.seen:
@@ -75,9 +90,21 @@ class Watch:
                 ahead.work_on(seen, seen.key in self._files)
         self._files = {seen.key for seen in census.seen}
         self.pages = ahead.pages_left
+        self.large_outputs = [seen.link for seen in census.seen if _is_large_output(seen)]
+        self._check_temporaries([seen.stat for seen in census.seen if seen.temporary_names and seen.stat])
         library.end_round()
         census.let_go()
         disks.let_go_of_idle(looked)
+
+    def _check_temporaries(self, files: list[os.stat_result]) -> None:
+        total = sum(min(found.st_size, found.st_blocks * 512) for found in files)
+        if total > _MANY_TEMPORARY_BYTES or len(files) > _MANY_TEMPORARY_FILES:
+            self._job.warn_once(
+                f"the job has made {counted(len(files), 'temporary file')} of {size(total)}. Each save holds "
+                "them, which takes time and room. What it writes outside /tmp, $TMPDIR, /dev/shm and /run "
+                "stays where it is.",
+                "temporary files",
+            )
 
     @contextmanager
     def _noting(self) -> Iterator[None]:
@@ -121,7 +148,11 @@ class _Ahead:
             spans = {(mapping.offset, mapping.end - mapping.start) for _, mapping in seen.mappings}
             self.pages_left += min(sum(length for _, length in spans) // PAGE, _shared_pages(seen))
             return
-        if not stat.S_ISREG(found.st_mode) or seen.kind == "kernel" or not seen.uses:
+        if (
+            not stat.S_ISREG(found.st_mode)
+            or seen.kind == "kernel"
+            or not (seen.uses or seen.temporary_names)
+        ):
             return
         entry = library.entry(seen, found)
         ready = known and entry.contents.settled and not self._interrupted
@@ -149,6 +180,16 @@ class _Ahead:
         else:
             self._library.sum_up(entry, fd)
             self._to_digest -= max(min(found.st_size, MIB), _COST_OF_OPENING)
+
+
+def _is_large_output(seen: Seen) -> bool:
+    if not seen.stat or seen.kind != "named" or seen.in_memory or seen.stat.st_size <= LARGEST_WRITTEN:
+        return False
+    if seen.temporary_names:
+        return bool(seen.uses & CHANGES)
+    return bool(
+        seen.uses & (UPDATES | STORES) or (seen.uses & WRITES and seen.stat.st_size <= LARGEST_OUTPUT)
+    )
 
 
 def _pin(seen: Seen, found: os.stat_result, work: Callable[[Seen, os.stat_result, int], None]) -> bool:

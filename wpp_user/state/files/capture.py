@@ -6,7 +6,6 @@ import fcntl
 import os
 import stat
 import time
-from contextlib import suppress
 from typing import cast
 
 from msgspec.structs import replace
@@ -27,7 +26,7 @@ from wpp_user.state.files.contents import (
     written_path,
 )
 from wpp_user.state.files.flush import Flush
-from wpp_user.state.files.inodes import birth
+from wpp_user.state.files.inodes import birth, extended_attributes
 from wpp_user.state.files.record import Contents, File, Files, file_id
 from wpp_user.state.files.sysv import objects
 from wpp_user.state.files.sysv.segments import Segments
@@ -73,10 +72,13 @@ class FileCapture:
             if seen.uses & record.SHARES and seen.named and not seen.descriptions
         ]
 
-    def finish(self) -> Files:
+    def finish(self, *, last: bool) -> Files:
+        """Before the `last` save, large temporary files that are being written are the undo record's."""
+        self._allowance.copies_every_temporary = last or not self._saving.job.records_undo
         census, segments = self._census, Segments(self._saving)
         for seen in census.seen:
             census.conclude(seen)
+        census.add_temporaries(self._saving.processes[0])
         files = []
         for seen in census.seen:
             try:
@@ -122,18 +124,28 @@ class FileCapture:
         if file.is_regular and (seen.uses or is_only_copy(seen)):
             file.born, file.contents = self._contents(seen, found)
         else:
-            file.born = birth(seen.source)
-        if is_only_copy(seen):
-            file.attributes = _extended_attributes(seen.source)
+            file.born = birth(seen.source, follow=seen.source != seen.link)
         if stat.S_ISLNK(file.mode):
-            file.target = os.readlink(b"", dir_fd=seen.descriptions[0].fd)
+            opened = seen.descriptions
+            file.target = os.readlink(b"", dir_fd=opened[0].fd) if opened else os.readlink(seen.source)
+        elif is_only_copy(seen):
+            file.attributes = extended_attributes(seen.source)
+        file.temporary, file.links = (
+            bool(seen.temporary_names),
+            [n for n in seen.temporary_names if n != file.path],
+        )
         if file.kind == "memfd":
             with seen.reading(frozen=True) as fd:
                 file.seals = fcntl.fcntl(fd, fcntl.F_GET_SEALS)
             file.huge_page = found.st_blksize if seen.magic == filesystems.HUGE_PAGES else 0
         elif file.kind == "deleted":
             file.linkable = file.path.endswith(b"/#%d" % found.st_ino)
-        elif seen.named and seen.in_memory and not file.device:
+        elif (
+            seen.named
+            and is_only_copy(seen)
+            and not file.device
+            and (file.contents.space or not file.is_regular)
+        ):
             file.parents = _parents(file.path, found.st_dev)
         return file
 
@@ -159,7 +171,9 @@ class FileCapture:
                     if seen.uses & record.STORES:
                         clean_pages(fd)
         except PermissionError as error:
-            if is_only_copy(seen):
+            if seen.temporary_names:
+                self._saving.job.warn_once(f"{shown(seen.link)} cannot be read, so a save does not hold it.")
+            elif is_only_copy(seen):
                 raise seen.refuse(f"which would be lost, and cannot be read: {error.strerror}") from None
             return entry.born, Contents()
         if copied:
@@ -184,14 +198,6 @@ class FileCapture:
             return
         writers = [found for found in seen.descriptions if uses_of(found.flags) & record.CHANGES]
         self._flush.add_file(seen.device, seen.source, path, writers[0] if writers else None, seen.is_leased)
-
-
-def _extended_attributes(path: bytes) -> dict[bytes, bytes]:
-    """The user's own and the access lists. Labels and capabilities are the system's to give."""
-    with suppress(OSError):
-        names = (name for name in os.listxattr(path) if name.startswith(("user.", "system.posix_acl_")))
-        return {os.fsencode(name): os.getxattr(path, name) for name in names}
-    return {}
 
 
 def _parents(path: bytes, device: int) -> list[tuple[int, int, int]]:

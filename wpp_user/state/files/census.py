@@ -20,7 +20,9 @@ from wpp_user.state.files.departed import TASK
 from wpp_user.state.files.filesystems import FileSystems, shared_memory_device
 from wpp_user.state.files.handles import Handles, MappedKey, OtherNames, leads_to, map_file
 from wpp_user.state.files.inodes import open_to_read
+from wpp_user.state.files.kept_links import KeptLinks
 from wpp_user.state.files.record import FileKind, file_id
+from wpp_user.state.files.temporary import Temporaries
 from wpp_user.text import shown
 
 _ZERO = os.makedev(1, 5)
@@ -58,6 +60,7 @@ class Seen:
         self.holders = {process: None}
         self.mappings: list[tuple[Process, procfs.Mapping]] = []
         self.descriptions: list[Found] = []
+        self.temporary_names: list[bytes] = []  # Those that the job has made where a reboot may remove them.
 
     @property
     def kind(self) -> FileKind:
@@ -183,6 +186,16 @@ class Census:
         seen.entered |= name == "cwd"
         return seen
 
+    def add_temporaries(self, process: Process) -> None:
+        """Comes last. A socket's file is made again by binding it."""
+        for path, found in self.job.part(Temporaries).existing():
+            if not stat.S_ISSOCK(found.st_mode) and not found.st_rdev:
+                self.file_systems.magic(found.st_dev, os.path.dirname(path))
+                seen = self._by_inode.get((found.st_dev, found.st_ino, False))
+                (
+                    seen if seen and seen.named else self._add(process, path, True, path, found)
+                ).temporary_names.append(path)
+
     def _add(self, process: Process, link: bytes, named: bool, source: bytes, found: os.stat_result) -> Seen:
         seen = self._entry(process, found.st_dev, found.st_ino, link, named)
         if not seen.source:
@@ -223,7 +236,7 @@ class Census:
             seen.named = False  # NFS keeps a deleted file under such a name until it is closed.
         elif not seen.named and found and found.st_nlink and is_stateless(found):
             seen.link, seen.named = _STATELESS[found.st_rdev], True  # Opened outside a container.
-        elif seen.kind == "deleted" and found and found.st_nlink:
+        elif seen.kind == "deleted" and found and found.st_nlink > len(self.job.part(KeptLinks).of(found)):
             needed = bool(seen.uses & record.CHANGES) or not stat.S_ISREG(found.st_mode)
             if name := self.job.part(OtherNames).find(
                 seen.link, found, far=needed or bool(seen.descriptions)

@@ -26,6 +26,9 @@ MIB = 1 << 20
 LARGEST_CODE = 1024 * MIB
 LARGEST_MAPPED_DATA = 16 * MIB
 LARGEST_WRITTEN = 4 * MIB
+# A larger file that is only written, at its end, is taken to be a sequential output. The undo record keeps
+# only its length and a few checksums, since reading all of it at each snapshot would stall the job.
+LARGEST_OUTPUT = 2048 * MIB
 ALL_SMALL_COPIES = 256 * MIB
 LARGEST_DIGEST_AT_ONCE = MIB
 LARGEST_DIGEST = 1024 * MIB
@@ -79,10 +82,12 @@ class Allowance:
 
     def __init__(self) -> None:
         self._left = ALL_SMALL_COPIES
+        self.copies_every_temporary = True
 
     def grants_copy(self, seen: Seen, size: int) -> bool:
         if is_only_copy(seen):
-            return True
+            is_large_output = seen.named and not seen.in_memory and seen.uses & record.CHANGES
+            return self.copies_every_temporary or not is_large_output or size <= LARGEST_WRITTEN
         if seen.uses & record.RUNS:
             return size <= LARGEST_CODE
         if seen.uses & record.MAPS:
@@ -99,7 +104,7 @@ class Allowance:
 
 def is_only_copy(seen: Seen) -> bool:
     """Whether the file is gone after a reboot."""
-    return not seen.named or seen.in_memory
+    return not seen.named or seen.in_memory or bool(seen.temporary_names)
 
 
 def changes_unseen(seen: Seen) -> bool:

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
 
+from wpp_user.directory import IGNORE_ERRORS
 from wpp_user.errors import SaveFailed
 from wpp_user.linux import procfs
 from wpp_user.linux.aside import Aside
@@ -19,9 +20,6 @@ from wpp_user.state.context import Job
 from wpp_user.state.files import filesystems
 from wpp_user.state.files.syncfs import Descriptor, FileSystem
 from wpp_user.text import shown
-
-# The user makes this file in the store to have one save go past the write errors so far.
-IGNORE_ERRORS = b"ignore-write-errors"
 
 _LOCAL_WITHOUT_DEVICE = {b"zfs", b"ubifs", b"virtiofs"}
 _NOTHING_TO_FLUSH = filesystems.IN_MEMORY | filesystems.MADE_UP | set(filesystems.UNSUPPORTED)

@@ -6,7 +6,7 @@ import mmap
 import os
 import stat
 from collections import deque
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -140,7 +140,12 @@ class OtherNames:
 
 
 def _search(directory: bytes, inode: int, device: int | None) -> bytes | None:
-    waiting, visited, entries_left = deque([directory]), set(), _MOST_ENTRIES_SEARCHED
+    return next(names_of(directory, inode, device, _MOST_ENTRIES_SEARCHED), None)
+
+
+def names_of(directory: bytes, inode: int, device: int | None, entries_left: int) -> Iterator[bytes]:
+    """With a `device`, the search goes on in ever wider circles around the directory."""
+    waiting, visited = deque([directory]), set()
     while entries_left > 0:
         if not waiting:
             if device is None or directory == b"/":
@@ -155,7 +160,6 @@ def _search(directory: bytes, inode: int, device: int | None) -> bytes | None:
                 for entry in entries:
                     entries_left -= 1
                     if entry.inode() == inode:
-                        return entry.path
+                        yield entry.path
                     if device and entry.is_dir(follow_symlinks=False) and entry.path not in visited:
                         waiting.append(entry.path)
-    return None

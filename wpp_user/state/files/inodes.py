@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import os
 import struct
+from contextlib import suppress
 
 from wpp_user.linux.syscalls import syscall
 
-_AT_FDCWD = -100
+_AT_FDCWD, _AT_SYMLINK_NOFOLLOW = -100, 0x100
 _STATX_BTIME = 0x800
 
 Version = tuple[int, int, int]
@@ -17,15 +18,23 @@ def version(found: os.stat_result) -> Version:
     return found.st_size, found.st_mtime_ns, found.st_ctime_ns
 
 
-def birth(path: bytes) -> int:
+def birth(path: bytes, *, follow: bool = True) -> int:
     """Tells a file from a later one that got its inode number."""
     result = bytearray(256)
     try:
-        syscall("statx", _AT_FDCWD, path + b"\0", 0, _STATX_BTIME, result)
+        syscall("statx", _AT_FDCWD, path + b"\0", 0 if follow else _AT_SYMLINK_NOFOLLOW, _STATX_BTIME, result)
     except OSError:
         return 0
     mask, seconds, nanoseconds = struct.unpack_from("I76xqI", result)
     return int(seconds * 10**9 + nanoseconds) if mask & _STATX_BTIME else 0
+
+
+def extended_attributes(path: bytes, *, every: bool = False) -> dict[bytes, bytes]:
+    """The user's own and the access lists. Labels and capabilities are the system's to give to a new file."""
+    with suppress(OSError):
+        names = (n for n in os.listxattr(path) if every or n.startswith(("user.", "system.posix_acl_")))
+        return {os.fsencode(name): os.getxattr(path, name) for name in names}
+    return {}
 
 
 def open_to_read(path: bytes) -> int:

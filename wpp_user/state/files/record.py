@@ -94,6 +94,8 @@ class File(msgspec.Struct, omit_defaults=True):
     huge_page: int = 0  # The page size of a memfd of huge pages.
     segment: Segment | None = None
     departed: bool = False  # Under /proc, and about a process that has ended.
+    temporary: bool = False  # The job made it in a directory that a reboot may empty.
+    links: list[bytes] = []  # Its other names of that kind.
 
     @property
     def is_regular(self) -> bool:

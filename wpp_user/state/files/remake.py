@@ -138,6 +138,14 @@ class Maker:
         set_attributes(file, handle)
         return handle
 
+    def other_names(self, file: File, handle: int) -> None:
+        undo = self._restoring.on_failure
+        for path in file.links:
+            if not os.path.lexists(path):
+                directory, name = self._directory_for(file, path, undo)
+                os.link(through(handle), name, dst_dir_fd=directory, follow_symlinks=True)
+                undo.callback(_quietly, os.unlink, name, directory)
+
     def _directory_for(self, file: File, path: bytes, undo: ExitStack) -> tuple[int, bytes]:
         """Makes the directories that are missing, which `undo` removes again."""
         place, (*missing, name) = nearest_directory(self._root, path)

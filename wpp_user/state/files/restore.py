@@ -8,6 +8,7 @@ import re
 import stat
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 
 from msgspec.structs import replace
 
@@ -18,6 +19,7 @@ from wpp_user.state.context import Blank, Restoring
 from wpp_user.state.files import record, remake
 from wpp_user.state.files.contents import Library, has_settled
 from wpp_user.state.files.departed import TASK, short_lived
+from wpp_user.state.files.disks import Disks
 from wpp_user.state.files.handles import Handles
 from wpp_user.state.files.inodes import birth, version
 from wpp_user.state.files.paths import Place, few_capabilities, look_up, take_from_init
@@ -26,6 +28,7 @@ from wpp_user.state.files.rewind import Rewinds
 from wpp_user.state.files.sysv import objects
 from wpp_user.state.files.sysv.ids import Ids
 from wpp_user.state.files.sysv.segments_restore import SegmentRestore, described
+from wpp_user.state.files.temporary import Temporaries
 from wpp_user.state.files.verdicts import Action, Verdict, judge, judge_missing, judge_unusable
 
 # What open() takes and the description keeps. The rest would create or truncate, or is set later.
@@ -72,13 +75,17 @@ class FileRestore:
         return restoring.part(_Current).files
 
     def obstacles(self) -> Iterator[str]:
+        is_planned, missing = self._restoring.is_planned, set()
         for index, file in enumerate(self.record.files):
-            if file.kind in ("named", "kernel") and not _is_about_job(file):
+            if file.kind in ("named", "kernel") and not _is_about_job(file) and not is_planned(file.path):
                 place, verdict = self._judge(index, file)
                 if place:
                     os.close(place.handle)
                 if verdict.action is Action.REFUSE:
                     yield verdict.message
+                elif verdict.action is Action.CREATE:
+                    missing.add(file.path)
+        self._restoring.planned |= missing
         yield from self._ids.obstacles()
 
     def _judge(self, index: int, file: File) -> tuple[Place | None, Verdict]:
@@ -122,6 +129,22 @@ class FileRestore:
             if file.kind != "sysv" and not _is_about_job(file):
                 with _naming(file):
                     self._handles[index] = self._provide(index, file)
+                    if file.kind == "named" and file.uses & record.CHANGES:
+                        restoring.job.part(Disks).will_change(file.path)
+                    if file.temporary:
+                        self._complete_temporary(index, file)
+
+    def _complete_temporary(self, index: int, file: File) -> None:
+        handle, names = self._handles[index], self._restoring.job.part(Temporaries)
+        remake.Maker(self._restoring, self._root).other_names(file, handle)
+        for path in (file.path, *file.links):
+            names.note(path)
+        found = os.fstat(handle)
+        is_new = (found.st_ino, birth(through(handle))) != (file.inode, file.born)
+        if stat.S_ISDIR(file.mode) and is_new and os.geteuid() in (0, found.st_uid):
+            # Its own mode may not let anything be made in it.
+            os.chmod(through(handle), stat.S_IMODE(file.mode) | stat.S_IRWXU)
+            self._restoring.last_steps.append(partial(remake.set_attributes, file, handle))
 
     def fill_ipc_objects(self) -> None:
         """Once the job's processes exist: some of a semaphore's state is theirs."""

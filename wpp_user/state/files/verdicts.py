@@ -17,6 +17,7 @@ from wpp_user.state.files.paths import Place, may_create_in, may_have, nearest_d
 from wpp_user.state.files.record import File
 
 _KEEP = "--changed-files keep"
+_RISK = "which can corrupt its results"
 _REWIND = "--changed-files rewind"
 
 
@@ -66,7 +67,11 @@ def judge_missing(restoring: Restoring, file: File) -> Verdict:
         return Verdict(Action.CREATE, unchanged=True)
     if _copy_serves(file):
         return _old_code(file, "is gone")
-    if file.device or (file.uses & record.MAPS and not has_copy):
+    # A job that went on in an empty file would leave zeros where its output was.
+    leaves_a_hole = file.is_regular and file.size and file.uses & (record.WRITES | record.UPDATES)
+    if file.device or (
+        (file.uses & record.MAPS or leaves_a_hole or file.temporary) and file.is_regular and not has_copy
+    ):
         return _refuse(file, "is missing, and the save has no copy of it", "Put it back")
     rewindable = has_copy or not file.is_regular or file.uses & record.CHANGES == record.APPENDS
     if policy == "keep" or (policy and rewindable):
@@ -75,7 +80,9 @@ def judge_missing(restoring: Restoring, file: File) -> Verdict:
             return Verdict(Action.CREATE, f"{file} was missing, and is made again, {how}.", has_copy)
         return Verdict(Action.STAND_IN, f"{file} is missing; the job gets a nameless file, {how}.")
     way_out = (
-        f"{_REWIND} to make it again from the save" if has_copy else f"{_KEEP} to go on with an empty one"
+        f"{_REWIND} to make it again from the save"
+        if has_copy
+        else f"{_KEEP} to go on with an empty one, {_RISK}"
     )
     return _refuse(file, "is missing", f"Put it back, or use {way_out}")
 
@@ -92,6 +99,8 @@ def judge(restoring: Restoring, file: File, place: Place) -> Verdict:
         return Verdict(Action.USE) if place.direct else judge_unusable(file, "is now a symbolic link")
     if not may_have(file, place):
         return judge_unusable(file, "was replaced by a file that the job may have no right to")
+    if file.is_regular and not file.uses and file.temporary:
+        return _judge_closed(restoring, file, place)
     if not file.is_regular or not file.uses:
         return Verdict(Action.USE)
     if fault := _denial(file, place):
@@ -109,7 +118,20 @@ def judge(restoring: Restoring, file: File, place: Place) -> Verdict:
         return _kept(file, change) if change is not Change.GREW else Verdict(Action.USE)
     if policy == "keep":
         return _kept(file, change)
-    return _refuse(file, f"was replaced, and {change.value}", f"Put it back, or use {_KEEP} to read on in it")
+    return _refuse(
+        file, f"was replaced, and {change.value}", f"Put it back, or use {_KEEP} to read on in it, {_RISK}"
+    )
+
+
+def _judge_closed(restoring: Restoring, file: File, place: Place) -> Verdict:
+    """On another node, a temporary file of that name may be another job's."""
+    change, policy = _compare(restoring, file, place), restoring.policy.changed_files
+    if change is Change.NONE or place.is_inode_of(file) or not file.contents.space:
+        return Verdict(Action.USE, unchanged=change is Change.NONE)
+    if policy:
+        return _kept(file, change) if policy == "keep" else Verdict(Action.REWIND)
+    way_out = f"Move it away, or use {_REWIND} to set it aside"
+    return _refuse(file, "is not the temporary file that the job has made", way_out)
 
 
 def _denial(file: File, place: Place) -> str | None:
@@ -131,7 +153,14 @@ def _compare(restoring: Restoring, file: File, place: Place) -> Change:
     found, contents = place.stat, file.contents
     untouched = found.st_ino == file.inode and version(found) == (file.size, file.modified, file.changed)
     # After a power cut, the job's own writes may be on the disk while their timestamps are not.
-    if untouched and contents.settled and not file.uses & record.CHANGES:
+    if (
+        untouched
+        and contents.settled
+        and not file.uses & record.CHANGES
+        and (file.temporary or file.parents is None)
+    ):
+        return Change.NONE
+    if file.path in restoring.as_saved and (found.st_size, found.st_mtime_ns) == (file.size, file.modified):
         return Change.NONE
     if found.st_size < file.size:
         return Change.OTHER
@@ -175,10 +204,10 @@ def _judge_written(file: File, place: Place, change: Change, policy: str | None)
     fault = f"{change.value} since the save"
     if grew:
         fault += f", by {text.size(place.stat.st_size - file.size)}"
-    keep = f"Use {_KEEP} to go on with it as it is"
+    keep = f"{_KEEP} goes on with it as it is, {_RISK}"
     if grew or file.contents.space:
-        return _refuse(file, fault, f"{keep}, or {_REWIND} to set the changes aside")
-    return _refuse(file, fault, f"{keep}; {_REWIND} needs a copy, and the save has none")
+        return _refuse(file, fault, f"Use {_REWIND} to set the changes aside; {keep}")
+    return _refuse(file, fault, f"{_REWIND} needs a copy, and the save has none; {keep}")
 
 
 def _judge_mapped(file: File, place: Place, change: Change, policy: str | None) -> Verdict:
@@ -190,6 +219,6 @@ def _judge_mapped(file: File, place: Place, change: Change, policy: str | None) 
     if policy == "keep" and (not file.uses & record.RUNS or change is Change.UNSURE):
         return _kept(file, change)
     if file.contents.space:
-        return _refuse(file, fault, f"Use {_KEEP} to map it as it is, or {_REWIND} to map the saved copy")
-    way_out = "Put the old file back" + ("" if file.uses & record.RUNS else f", or use {_KEEP}")
+        return _refuse(file, fault, f"Use {_REWIND} to map the saved copy; {_KEEP} maps it as it is, {_RISK}")
+    way_out = "Put the old file back" + ("" if file.uses & record.RUNS else f", or use {_KEEP}, {_RISK}")
     return _refuse(file, f"{fault}. The job has it mapped, and it was too large to keep", way_out)

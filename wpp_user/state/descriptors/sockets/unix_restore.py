@@ -24,6 +24,7 @@ class UnixRestorer(Restorer[Unix]):
             if (
                 record.name
                 and record.needs_name
+                and not (record.name.file and self.restoring.is_planned(record.name.file.path))
                 and (found := unix_names.obstacle(record.name, record.setup.type))
             ):
                 yield found

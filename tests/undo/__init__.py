@@ -1,0 +1,1 @@
+"""The undo record: files go back with memory."""
