@@ -180,6 +180,12 @@ Entry = (
 )
 
 
+def is_change(entry: Entry) -> bool:
+    return (
+        not all(file.stream for file in entry.files) if isinstance(entry, Held) else isinstance(entry, Step)
+    )
+
+
 def stored_names(entry: Entry) -> list[bytes]:
     """The files in the undo directory that the entry needs."""
     if isinstance(entry, Held):

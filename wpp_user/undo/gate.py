@@ -22,7 +22,7 @@ from wpp_user.options import Options
 from wpp_user.state.context import Job
 from wpp_user.state.files.disks import Disks
 from wpp_user.state.files.temporary import Temporaries
-from wpp_user.text import explain
+from wpp_user.text import explain, shown
 from wpp_user.undo import traits
 from wpp_user.undo.lookup import Target, is_below, resolve
 
@@ -48,6 +48,7 @@ class Gate:
     def __init__(self, job: Job) -> None:
         self._job = job
         self.recorder: Recorder | None = None  # While there is a save to go back to.
+        self.on_first_change: Callable[[], None] | None = None
         self.traits = 0
         self._store = os.path.realpath(job.store)
         self._disks, self._temporaries = job.part(Disks), job.part(Temporaries)
@@ -142,8 +143,14 @@ class Gate:
         try:
             work(*arguments)
         except Exception as error:
-            if self.recorder:
-                self.recorder.give_up(explain(error))
+            self._give_up(explain(error))
+
+    def _give_up(self, cause: str) -> None:
+        if self.recorder:
+            self.recorder.history.has_changes = True
+            self.recorder.give_up(cause)
+        elif self.on_first_change:
+            self.on_first_change()
 
     def _admit(self, event: Event, call: FileCall) -> None:
         outcomes: list[Outcome] = []
@@ -168,6 +175,8 @@ class Gate:
             return
         if path := other.path if other and call.action == Action.LINK else target.path:
             self._disks.will_change(path, other.path if other and call.action == Action.RENAME else b"")
+        if self.on_first_change:
+            self.on_first_change()
         if outcome := self._note_temporary(call, target, other):
             outcomes.append(outcome)
         if self.recorder and (outcome := self.recorder.before(tid, call, target, other)):
@@ -192,11 +201,11 @@ class Gate:
         elif call.action == Action.LISTEN:
             if traits.listens_to_others(self._job, event.pid, call.directory):
                 self._note_trait(traits.LISTENS)
-        elif self.recorder:
-            name = "a process"
+        else:
+            name = b"a process"
             with suppress(*procfs.GONE):
-                name = os.fsdecode(procfs.Stat(event.tid).name)
-            self.recorder.give_up(f"{name!r} changes files in a way that wpp cannot follow")
+                name = procfs.Stat(event.tid).name
+            self._give_up(f"{shown(name)} changes files in a way that wpp cannot follow")
 
     def _note_trait(self, trait: int) -> None:
         if not self.traits & trait:

@@ -20,7 +20,7 @@ from wpp_user.errors import StoreDamaged
 from wpp_user.linux import procfs
 from wpp_user.text import shown, size
 from wpp_user.undo import log
-from wpp_user.undo.entries import Entry, Header, stored_names
+from wpp_user.undo.entries import Entry, Header, is_change, stored_names
 from wpp_user.undo.log import Log, sync_directory
 
 # An empty file in a log's place says that the job ran on with a record that was given up, or with none.
@@ -88,6 +88,8 @@ class Writer(History):
         self._sizes: dict[bytes, int] = {}
         self._used = self._previous_length = 0
         self._least = 1
+        # Whether the job is known to change any file but its output.
+        self.has_changes = LOST in self.kinds.values()
         self._take_stock()
 
     def _take_stock(self) -> None:
@@ -99,6 +101,7 @@ class Writer(History):
                     entries, length = self._contents(number)
                     self._needed_by |= {name: number for entry in entries for name in stored_names(entry)}
                     self._newest[number] = header.newest
+                    self.has_changes |= any(map(is_change, entries))
                     if number == max(self.kinds):
                         # Its writer may have been killed with the end still in the page cache.
                         _sync_file(self.numbered(number))
@@ -165,13 +168,15 @@ class Writer(History):
         """Says durably that the job runs on without a record. Earlier logs are of no use then."""
         with self._lock:
             current, self.log, self._previous_length = self.log, None, 0
-            number = current.number if current else self.next_position
+            last = max(self.kinds, default=0)
+            is_upgrade = kind == LOST and self.kinds.get(last) == UNRECORDED
+            number = current.number if current else last if is_upgrade else self.next_position
             if current:
                 current.close()
             # A full disk still has room for another name of a file.
             renamed = False
             with suppress(OSError):
-                os.rename(self.numbered(number), self.numbered(number, kind))
+                os.rename(self.numbered(number, self.kinds.get(number, LOG)), self.numbered(number, kind))
                 renamed = True
                 os.truncate(self.numbered(number, kind), 0)
             self.kinds[number], self._newest[number] = kind, newest
@@ -210,7 +215,8 @@ class Writer(History):
             raise OSError(errno.EDQUOT, f"it would pass the --undo-limit of {size(self.limit)}")
         # A record that is small beside what is left does not stand in the job's way.
         left, needed = free - more * allocates, self.used + more
-        if disk.f_blocks and needed > _NOT_WORTH_FREEING and left < (needed if self.limit is None else min(needed, reserve)):
+        spare = needed if self.limit is None else min(needed, reserve)
+        if disk.f_blocks and needed > _NOT_WORTH_FREEING and left < spare:
             raise OSError(errno.ENOSPC, f"the disk of {shown(os.path.dirname(self.path))} is nearly full")
 
     def discard(self, names: Iterable[bytes]) -> None:

@@ -85,6 +85,10 @@ class Recorder:
         try:
             if not self._job.records_undo:
                 return self._mark_unrecorded
+            files = list(writable_files(self._job, image))
+            self._writes_files = any(file.file for file in files)
+            self.history.has_changes |= self._writes_files
+            self._gate.on_first_change = None
             self._log_other_writers()
             self._steps.end_log()
             if not (restored and self.history.log):
@@ -92,13 +96,11 @@ class Recorder:
             self._gate.recorder, self._epoch, self._appended = self, Epoch(self._twins), {}
             self._gate.update_stops()
             self.next_tick, self._next_search = time.monotonic() + _TICK, 0.0
-            files = list(writable_files(self._job, image))
             self._writers.start_counting(Counter({identity(f.stat): f.descriptions for f in files}))
             held = Held(image.undo.position, restored, [self._hold(file, known or {}) for file in files])
         except Exception as error:
             self.give_up(explain(error))
             return lambda: None
-        self._writes_files = not all(file.stream for file in held.files)
         return partial(self._flush, held)
 
     def go_on_after_restore(self, image: Image, known: Mapping[bytes, Copy]) -> None:
@@ -170,6 +172,15 @@ class Recorder:
         self.stop_background()
         self._gate.recorder = self._failure = None
         self._gate.update_stops()
+        if self.history.has_changes:
+            self._lose(cause)
+        else:
+            # A job that leaves files alone can still be resumed.
+            self._mark_unrecorded()
+            self._gate.on_first_change = partial(self._lose, cause)
+
+    def _lose(self, cause: str) -> None:
+        self.history.has_changes, self._gate.on_first_change = True, None
         with suppress(OSError):
             self.history.mark(LOST, self._last_saved)
         self._say_lost(sorted({*self._kept(), self._last_saved})[-self._job.firmware.keep :], cause)
@@ -208,7 +219,7 @@ class Recorder:
             self.holds_up_calls = True
             return None
         for step in steps.values():
-            self._writes_files = True
+            self._writes_files = self.history.has_changes = True
             if isinstance(step, Changed) and step.level >= LENGTH and target.stat:
                 self._watch(step, target.stat)
         if not call.path and not steps:
@@ -287,7 +298,7 @@ class Recorder:
     def tick(self) -> None:
         self.next_tick = time.monotonic() + _TICK
         if self._failure:
-            raise self._failure
+            self.give_up(explain(self._failure))
         if not (log := self.history.log) or not log.exists:
             return
         self._check_room()
