@@ -67,6 +67,8 @@ static const struct sock_filter mapping_calls[] = {
     WHEN(CALL_PROCESS_MADVISE, STOP(EVENT_RARE_CALL)),
     WHEN(SYS_mlockall, STOP(EVENT_MAPPING_POLICY)),
 
+    WHEN(SYS_rt_sigtimedwait, STOP(STOP_SIGNAL_WAIT)),
+
     /* With TCP Fast Open, a send connects. */
     WHEN(SYS_connect, STOP(STOP_CONNECT)),
     WHEN_FLAG(SYS_sendto, 3, MSG_FASTOPEN, STOP(STOP_FAST_OPEN)),

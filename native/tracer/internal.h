@@ -63,6 +63,7 @@ struct thread {
     bool stopped;   /* Its process is stopped by a signal. */
     bool injecting; /* Its stops are left in `status` for the injector. */
     bool masked;    /* It blocks more than `own_mask` until its next stop. */
+    bool awaits_signal; /* In a sigtimedwait that may take a watched one. */
     bool parked;
     int parked_signal;
     uint64_t withheld; /* Signals from outside that its process is still owed. */
@@ -108,9 +109,14 @@ void serve_stops(int64_t deadline_us);
 void resume_from_signal(struct thread *thread, int signal);
 
 /* signals.c */
+#define STOP_SIGNAL_WAIT 202
 bool signal_is_watched(struct thread *thread, int signal);
 bool signal_may_park(struct thread *thread);
-void signal_withhold(struct thread *thread);
+void signal_withhold(struct thread *thread, int signal);
+/* Whether sigtimedwait with the set at this address may take a watched signal. */
+bool signal_set_is_watched(pid_t tid, uint64_t address);
+/* At the exit of a call: if that is sigtimedwait with a watched signal, withholds and returns that. */
+int signal_take_back(struct thread *thread);
 
 /* file_calls.c */
 #define FILE_CALLS_FILTER_SIZE 2048 /* At most. */

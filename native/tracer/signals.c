@@ -47,11 +47,34 @@ bool signal_may_park(struct thread *thread)
 }
 
 /* It is noted with the process, since the thread may end first. */
-void signal_withhold(struct thread *thread)
+void signal_withhold(struct thread *thread, int signal)
 {
     struct thread *leader = thread_find(thread_process(thread));
-    (leader ? leader : thread)->withheld |= bit(thread->parked_signal);
+    (leader ? leader : thread)->withheld |= bit(signal);
     thread->parked_signal = 0;
+}
+
+bool signal_set_is_watched(pid_t tid, uint64_t address)
+{
+    uint64_t set;
+    return memory_transfer(tid, address, &set, sizeof set, 0) == sizeof set && set & watched;
+}
+
+/* ptrace does not report a signal that a call takes. The call is left as if a stop had interrupted it. */
+int signal_take_back(struct thread *thread)
+{
+    struct user_regs_struct registers;
+    unsigned long long *arguments[] = REG_CALL_ARGUMENTS(registers);
+    siginfo_t info;
+    if (ptrace(PTRACE_GETREGS, thread->tid, 0, &registers) || REG_CURRENT_CALL(registers) != SYS_rt_sigtimedwait ||
+        (long)REG_RESULT(registers) <= 0 ||
+        memory_transfer(thread->tid, *arguments[1], &info, sizeof info, 0) != sizeof info ||
+        !tracer_is_watched(thread->tid, info.si_signo, info.si_code, info.si_pid))
+        return 0;
+    REG_RESULT(registers) = -EINTR;
+    ptrace(PTRACE_SETREGS, thread->tid, 0, &registers);
+    signal_withhold(thread, info.si_signo);
+    return info.si_signo;
 }
 
 void tracer_keep_running(int on)

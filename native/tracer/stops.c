@@ -67,7 +67,7 @@ static void detach(struct thread *thread, long signal)
 /* With `look_again` it stops once more before it runs the program, unless a handler is run. */
 static void go_on(struct thread *thread, long signal, bool look_again)
 {
-    bool watched = thread->call.kind || thread->continuation.active || thread->masked;
+    bool watched = thread->call.kind || thread->continuation.active || thread->masked || thread->awaits_signal;
     /* Any stop uses up a pending interrupt. */
     if (look_again)
         ptrace(PTRACE_INTERRUPT, thread->tid, 0, 0);
@@ -111,7 +111,7 @@ void tracer_unpark(int tid)
     thread->file_call.kind = 0;
     if (!thread->parked_signal)
         return resume(thread);
-    signal_withhold(thread);
+    signal_withhold(thread, thread->parked_signal);
     resume_from_signal(thread, 0);
 }
 
@@ -154,6 +154,8 @@ static void on_call_entry(struct thread *thread)
             post(&call);
         else if ((call.kind > 0 && call.kind <= EVENT_MAPPING_POLICY) || call.kind == EVENT_PTRACER)
             thread->call = call;
+        else if (call.kind == STOP_SIGNAL_WAIT)
+            thread->awaits_signal = signal_set_is_watched(thread->tid, call.arguments[0]);
         else if (call.kind == STOP_CONNECT)
             note_connect(thread->tid, call.arguments[1], call.arguments[2]);
         else if (call.kind == STOP_FAST_OPEN)
@@ -182,6 +184,15 @@ static void on_call_exit(struct thread *thread)
         resume(thread);
 }
 
+static bool took_watched_signal(struct thread *thread)
+{
+    int signal = signal_take_back(thread);
+    thread->awaits_signal = false;
+    if (signal)
+        post(&(struct tracer_event){EVENT_SIGNAL, thread_process(thread), thread->tid, signal, {0}});
+    return signal;
+}
+
 static void forget(pid_t tid)
 {
     struct thread *thread = thread_find(tid);
@@ -197,6 +208,7 @@ static void on_exec(struct thread *thread)
     if (!ptrace(PTRACE_GETEVENTMSG, thread->tid, 0, &former) && (pid_t)former != thread->tid)
         forget(former);
     thread->call.kind = thread->file_call.kind = 0;
+    thread->awaits_signal = false;
     thread->held = thread->parked = thread->masked = thread->continuation.active = false;
     post(&(struct tracer_event){EVENT_EXEC, thread->tid, thread->tid, 0, {0}});
     resume(thread);
@@ -243,8 +255,12 @@ static void on_status(pid_t tid, int status)
     } else if (event) {
         resume(thread);
     } else if (thread->continuation.active) {
+        if (thread->continuation.entered)
+            took_watched_signal(thread);
         continuation_on_stop(thread);
         resume(thread);
+    } else if (signal == SYSCALL_STOP && thread->awaits_signal) {
+        go_on(thread, 0, took_watched_signal(thread) || thread->wanted);
     } else if (signal == SYSCALL_STOP) {
         on_call_exit(thread);
     } else {

@@ -1,5 +1,7 @@
 """What systemd does to a login session: SIGTERM, SIGCONT and SIGHUP to every process, and a hangup."""
 
+import errno
+import os
 import signal
 
 import pytest
@@ -7,6 +9,8 @@ import pytest
 from tests.integrations.test_signals import everything, heard, resume_and_finish, send, send_as_one
 from tests.support import wait_for
 from tests.support.terminal import Terminal
+from wpp_user.linux import arch, procfs, vdso
+from wpp_user.state import interrupted
 
 SHUTDOWN = (signal.SIGTERM, signal.SIGCONT, signal.SIGHUP)
 
@@ -29,6 +33,8 @@ def test_the_job_is_saved_in_whatever_order_the_signals_come(job, listener, mome
     for _ in range(3):
         turns = [(process, iter(SHUTDOWN)) for process in old] * len(SHUTDOWN)
         moments.shuffle(turns)
+        # This sign of a shutdown gives a slow test a second for the rest, instead of a tenth.
+        send(old[1:2])
         for process, numbers in turns:
             send([process], next(numbers))
         assert job.wait() == 75, job.stderr
@@ -52,6 +58,47 @@ def test_signals_that_the_program_blocks_are_not_saved(job, listener):
     send_as_one(job, old, SHUTDOWN)
     resume_and_finish(job, old)
     assert heard(job) == []
+
+
+def test_a_program_that_takes_signals_with_sigwait_does_not_get_them(job, listener):
+    old = start(job, listener, "waiting")
+    send(old[2:3], signal.SIGHUP)
+    job.wait_for_output("parent got HUP")
+    for _ in range(2):
+        send_as_one(job, old, SHUTDOWN)
+        assert job.wait() == 75, job.stderr
+        job.restore()
+        old = everything(job)
+    job.finish()
+    assert heard(job) == ["parent got HUP"]
+
+
+def test_a_program_that_reads_its_terminal_reads_the_next_one(job):
+    with Terminal(job.account) as terminal:
+        job.run(["sh", "-c", "echo asking; read line; echo got $line"], **terminal.attach)
+        terminal.expect("asking")
+        old = everything(job)
+        wait_for(lambda: old[2].status() == "sleeping")
+        send(old[1:])
+        wait_for(lambda: is_parked(old[2]))
+        terminal.hang_up()
+        send(old[:1])
+        assert job.wait() == 75
+    with Terminal(job.account) as terminal:
+        job.restore(**terminal.attach)
+        terminal.type("this\n")
+        terminal.expect("got this")
+
+
+def test_a_read_that_a_hangup_has_just_ended_is_saved_as_not_made():
+    master, slave = os.openpty()
+    registers = arch.Registers(bytes(27 * 8))
+    registers._words.rdi, registers.call, registers.result = slave, arch.syscall_number("read"), -errno.EIO
+    registers.pc = vdso.find_gadget(os.getpid(), procfs.maps(os.getpid())) + len(arch.SYSCALL_INSTRUCTION)
+    assert interrupted.for_saving(os.getpid(), registers) == bytes(registers)
+    os.close(master)
+    assert arch.Registers(interrupted.for_saving(os.getpid(), registers)).result == -514
+    os.close(slave)
 
 
 def test_the_terminal_may_hang_up_first(job, listener):

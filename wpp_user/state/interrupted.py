@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import errno
+import os
 import struct
 import time
 from contextlib import suppress
@@ -17,6 +18,7 @@ from wpp_user.state.sleepers import Sleepers
 _START_AGAIN, _GO_ON = -514, -516
 # The argument that holds the time asked for. In a sleep, the next is where the kernel writes what is left.
 _TIMEOUTS = {"nanosleep": 0, "clock_nanosleep": 2, "poll": 2, "futex": 3}
+_ON_TERMINALS = ("read", "readv", "write", "writev")
 _FUTEX_COMMAND, _FUTEX_WAIT = 0x7F, 0
 _NEGATIVE_INT = 1 << 31
 _TIMESPEC = struct.Struct("qq")
@@ -46,7 +48,23 @@ def for_saving(tid: int, registers: arch.Registers) -> bytes:
             saved.call = number
     elif saved.result == arch.syscall_number("restart_syscall"):
         _undo_restart(tid, saved)
+    elif _has_met_a_hangup(tid, saved):
+        saved.result = _START_AGAIN
     return bytes(saved)
+
+
+def _has_met_a_hangup(tid: int, registers: arch.Registers) -> bool:
+    """Whether its call has just failed on a terminal that is gone. After a restore there is a new one."""
+    if registers.result not in (0, -errno.EIO) or registers.call not in map(
+        arch.syscall_number, _ON_TERMINALS
+    ):
+        return False
+    with suppress(OSError):
+        path = os.readlink(f"/proc/{tid}/fd/{registers.arguments[0] & 0xFFFFFFFF}")
+        return (
+            path.startswith("/dev/pts/") and path.endswith(" (deleted)") and _is_native_call(tid, registers)
+        )
+    return False
 
 
 def _undo_restart(tid: int, saved: arch.Registers) -> None:

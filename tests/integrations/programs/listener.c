@@ -2,9 +2,11 @@
  *
  *     unsavable   hold something that no save takes
  *     blocking    block the signals until it may go
+ *     waiting     take the signals with sigwait, in a thread of the parent
  *     setsid      leave the process group
  */
 #include <mqueue.h>
+#include <pthread.h>
 #include <signal.h>
 #include <sys/wait.h>
 
@@ -19,13 +21,28 @@ static void on_signal(int number)
     (void)!write(STDOUT_FILENO, line, length);
 }
 
+static void *wait_for_signals(void *unused)
+{
+    sigset_t all;
+    int number;
+    sigfillset(&all);
+    sigdelset(&all, SIGCHLD);
+    sigdelset(&all, SIGCONT);
+    while (!sigwait(&all, &number))
+        on_signal(number);
+    return NULL;
+}
+
 int main(int argc, char **argv)
 {
     sigset_t all;
+    pthread_t thread;
     sigfillset(&all);
     for (int i = 1; i < argc; i++) {
         if (!strcmp(argv[i], "blocking"))
             sigprocmask(SIG_BLOCK, &all, NULL);
+        if (!strcmp(argv[i], "waiting"))
+            CHECK(!sigprocmask(SIG_BLOCK, &all, NULL) && !pthread_create(&thread, NULL, wait_for_signals, NULL));
         if (!strcmp(argv[i], "setsid"))
             CHECK(setsid() > 0);
         if (!strcmp(argv[i], "unsavable")) {
