@@ -122,9 +122,12 @@ static int take_run(const struct scan *scan, const struct scan_range *range, con
         return append(scan->guards, run->start, run->end, false);
     /* What looks swapped in a file mapping may have been dropped, so its copy in the store does not count. */
     bool written = !range->tracked || run->written & (IS_WRITTEN | (range->file ? IS_SWAPPED : 0));
-    if (!(run->written & IS_SWAPPED && doubts_swapped(scan, range)))
-        return append(scan->pages, run->start, run->end, written);
     int error = 0;
+    /* While the process runs, what may be such a marker is listed with the guards, as written. */
+    if (run->written & IS_SWAPPED && range->tracked && !is_frozen(scan))
+        error = append(scan->guards, run->start, run->end, true);
+    if (!(run->written & IS_SWAPPED && doubts_swapped(scan, range)))
+        return error ? error : append(scan->pages, run->start, run->end, written);
     for (uint64_t address = run->start; address < run->end && !error; address += ARCH_PAGE_SIZE)
         error = take_swapped(scan, range, address, written);
     return error;

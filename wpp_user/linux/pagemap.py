@@ -39,12 +39,18 @@ class Runs:
     def __init__(self) -> None:
         self.native = ffi.new("struct run_list *")
 
+    def clear(self) -> None:
+        self.native.count = 0
+
     def packed(self) -> memoryview:
         count = self.native.count
         return memoryview(ffi.buffer(self.native.runs, count * RUN.size) if count else b"")
 
     def __iter__(self) -> Iterator[tuple[int, int]]:
         return ((start, end) for start, end, _ in RUN.iter_unpack(self.packed()))
+
+    def written(self) -> Iterator[tuple[int, int]]:
+        return ((start, end) for start, end, written in RUN.iter_unpack(self.packed()) if written)
 
 
 def _pack(ranges: Sequence[Range]) -> Any:
@@ -157,6 +163,10 @@ def enable_marking(userfaultfd: int) -> None:
 def register(userfaultfd: int, start: int, end: int) -> None:
     fcntl.ioctl(userfaultfd, _REGISTER, struct.pack("4Q", start, end - start, _MODE_WP, 0))
     # Before Linux 6.13, pages that mremap moved keep their protection bit although they can be written.
+    unprotect(userfaultfd, start, end)
+
+
+def unprotect(userfaultfd: int, start: int, end: int) -> None:
     fcntl.ioctl(userfaultfd, _WRITEPROTECT, struct.pack("3Q", start, end - start, 0))
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import errno
 import os
+from contextlib import suppress
 from enum import Enum
 from functools import cache
 from typing import TYPE_CHECKING
@@ -113,6 +114,7 @@ class WriteWatch:
             if self.userfaultfd >= 0:
                 ranges = self._unless_taken(pages, ranges, maps, restart, loaded)
             pages.scan(ranges, _PAGES, _GUARDS, protect=restart, soft=soft, probe=self.probes_for_guards)
+            self._remove_markers()
             if soft and restart:
                 procfs.write(pid, "clear_refs", _CLEAR_SOFT_DIRTY)
             return 0 if loaded else self._firmware.sample(self._space, _PAGES.packed())
@@ -120,6 +122,12 @@ class WriteWatch:
             # Marks may have been taken from the kernel and not passed on.
             self._firmware.remove_pages(self._space, 0, arch.USER_END)
             raise
+
+    def _remove_markers(self) -> None:
+        """Protected pages of a file mapping leave them. Installing a guard spins until they go."""
+        for start, end in _GUARDS.written() if self.userfaultfd >= 0 else ():
+            with suppress(OSError):
+                pagemap.unprotect(self.userfaultfd, start, end)
 
     def _unless_taken(
         self, pages: Pagemap, ranges: list[Range], maps: list[procfs.Mapping], register: bool, loaded: bool

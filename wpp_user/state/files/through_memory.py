@@ -6,9 +6,11 @@ import errno
 import os
 import re
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
+from wpp_user.errors import Unsupported
 from wpp_user.firmware import FileBytes
-from wpp_user.linux import procfs
+from wpp_user.linux import pagemap, procfs
 from wpp_user.linux.arch import PAGE
 from wpp_user.linux.fds import closing
 from wpp_user.linux.remote import Remote
@@ -16,10 +18,13 @@ from wpp_user.state.context import Job
 from wpp_user.state.files.contents import runs
 from wpp_user.state.files.extents import chunks, merged, without
 from wpp_user.state.files.record import Contents, Extents
+from wpp_user.text import shown
 
 # Bytes that pass through this process at a time.
 WINDOW = 16 << 20
 _PAGES_A_CALL = 16384
+_MREMAP_MAYMOVE = 1
+_GUARDS = pagemap.Runs()
 _LOWEST_BIT = bytes(byte & 1 for byte in range(256))
 # From the last byte of a pagemap entry: is the page the file's, or a private copy that is present or swapped?
 _NOT_COPIED = bytes(not byte & 0xC0 or bool(byte & 0x20) for byte in range(256))
@@ -63,6 +68,25 @@ def _not_copied(pid: int, mapping: procfs.Mapping) -> Extents:
     return merged(found)
 
 
+@contextmanager
+def _without_guards(remote: Remote, mapping: procfs.Mapping) -> Iterator[procfs.Mapping]:
+    """The bytes under a guard page come back when it is removed. A second mapping of them has no guards."""
+    with pagemap.Pagemap(remote.tid) as pages:
+        _GUARDS.clear()
+        pages.add_guards([pagemap.Range(mapping.start, mapping.end, file=True, tracked=False)], _GUARDS)
+    if not _GUARDS.packed():
+        yield mapping
+        return
+    if not mapping.shared:
+        raise Unsupported(f"the job has guard pages in {shown(mapping.name)}, which only root can read")
+    size = mapping.end - mapping.start
+    start = remote.call("mremap", mapping.start, 0, size, _MREMAP_MAYMOVE, what="read under its guard pages")
+    try:
+        yield mapping._replace(start=start, end=start + size)
+    finally:
+        remote.call("munmap", start, size)
+
+
 def pieces(views: Iterable[View], sparse: bool) -> Iterator[tuple[int, int, Extents]]:
     """For each part of the file that is mapped: a PID, how far addresses lie above offsets, and extents."""
     covered: Extents = []
@@ -70,8 +94,9 @@ def pieces(views: Iterable[View], sparse: bool) -> Iterator[tuple[int, int, Exte
         wanted = without([_span(mapping)] if mapping.shared else _not_copied(remote.tid, mapping), covered)
         covered = merged(covered + wanted)
         if wanted:
-            extents = _resident(remote, mapping, wanted) if sparse else wanted
-            yield remote.tid, mapping.start - mapping.offset, extents
+            with _without_guards(remote, mapping) as view:
+                extents = _resident(remote, view, wanted) if sparse else wanted
+                yield remote.tid, view.start - view.offset, extents
 
 
 def read_into(scratch: int, pid: int, shift: int, extents: Extents) -> None:
