@@ -43,9 +43,11 @@ class Job:
             "HOME": str(self.dir),
             "XDG_STATE_HOME": str(self.root / "state"),
             "WPP_STORE": str(self.store),
+            "WPP_CHECK": "1",
             DIRECTORY_VARIABLE: str(self.dir),
         }
         self.process = None  # the Popen of the latest wpp-run or wpp-restore
+        self.fails_its_check = False  # for a test that plants a fault
         self._detached = False
         self._launches = 0
         self._children = []
@@ -86,6 +88,16 @@ class Job:
         program = shutil.copy(compile_c(source, flags), self.dir)
         self.account.own(program)
         return Path(program)
+
+    def patch(self, code):
+        """Run this Python in every later supervisor before it starts, to plant a fault."""
+        folder = self.root / "patch"
+        folder.mkdir()
+        (folder / "patched.py").write_text(code)
+        (folder / "sitecustomize.py").write_text(
+            "import sys\nif sys.orig_argv[1].endswith(('wpp-run', 'wpp-restore')): import patched"
+        )
+        self.env["PYTHONPATH"] = str(folder)
 
     # The job's life
 
@@ -208,7 +220,7 @@ class Job:
         self.wait_for_output(r"^passed \w+\n")
         assert self.wait() == 0, self.stderr
         assert re.findall(r"(?m)^(?:ready|passed) (\w+)$", self.stdout) == [nonce, nonce]
-        assert "check failed" not in self.stderr, self.stderr
+        assert ": check failed" not in self.stderr, self.stderr
 
     # Cleaning up
 
@@ -235,8 +247,10 @@ class Job:
         # pytest shows this when the test has failed.
         print(self.stdout[-4000:].encode(errors="replace").decode(), end="")
         print(self.stderr[-4000:].encode(errors="replace").decode(), end="", file=sys.stderr)
+        failed_checks = re.findall(r"self-check failed.*", self.stderr)
         subprocess.run(["chmod", "-R", "u+rwX", self.root], check=False)
         shutil.rmtree(self.root)
+        assert self.fails_its_check or not failed_checks, failed_checks[0]
 
 
 def _wait_until_gone(processes):
