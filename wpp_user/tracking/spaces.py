@@ -120,7 +120,10 @@ class Spaces:
             self.may_have_shared_guards = True
             return
         if event.kind == EventKind.RARE_CALL:
+            # It may be any call, made by another convention.
             self.may_have_shared_guards = True
+            if space:
+                space.writes.is_told = False
         elif event.kind == EventKind.MAPPING_POLICY:
             self.mistrust_calls(event.pid)
         elif event.kind == EventKind.GONE:

@@ -49,7 +49,7 @@ class WriteWatch:
         self.trusted = method() != Method.NONE  # Else every page counts as written, each time.
         self.probes_for_guards = False
         self.is_told = False  # Whether `distrust` is called before the process makes a userfaultfd.
-        self._may_be_taken = True  # A child can be born with its parent's registrations.
+        self._was_asked = False  # Whose its registrations are: a child can be born with its parent's.
         # Where a mapping call may have cut a registration short, so that what looks protected is not.
         self._doubtful: list[Range] = []
 
@@ -147,8 +147,8 @@ class WriteWatch:
         """Marks as tracked the ranges that are registered. mmap and mremap make ranges that are not."""
         hugetlb = {mapping.start for mapping in maps if mapping.name.startswith(_HUGETLB_NAME)}
         register &= len(maps) < _MOST_REGIONS
-        found = pages.unregistered(ranges, self.userfaultfd if self._may_be_taken else -1)
-        self._may_be_taken = not self.is_told
+        found = pages.unregistered(ranges, -1 if self.is_told and self._was_asked else self.userfaultfd)
+        self._was_asked = True
         watched, earlier = [], self._doubtful.copy()
         for each, unregistered in zip(ranges, found, strict=True):
             doubtful = any(old.start < each.end and each.start < old.end for old in earlier)
