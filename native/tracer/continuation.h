@@ -12,8 +12,9 @@ struct descriptor {
     enum { FD_OTHER, FD_PIPE, FD_SOCKET, FD_DEVICE, FD_ENDLESS } kind;
     bool blocks, stream, local;
     int64_t receive_timeout_us, send_timeout_us;
-    long least;  /* A read waits for so many bytes: SO_RCVLOWAT or VMIN. */
-    long unread; /* Of a terminal. */
+    long least; /* A read waits for so many bytes: SO_RCVLOWAT or VMIN. */
+    int unread;
+    bool only_bytes; /* No descriptors or credentials come with what a Unix socket has unread. */
 };
 
 /* An interrupted call, and the step that is being planned for it. */

@@ -55,16 +55,19 @@ static void describe_socket(int fd, const char *path, struct descriptor *found)
     found->least = found->stream ? option(fd, SO_RCVLOWAT) : 0;
     found->receive_timeout_us = timeout_option(fd, SO_RCVTIMEO);
     found->send_timeout_us = timeout_option(fd, SO_SNDTIMEO);
+    if (found->local && found->stream && !option(fd, SO_PASSCRED) && !ioctl(fd, FIONREAD, &found->unread)) {
+        char name[32], text[160];
+        snprintf(name, sizeof name, "fdinfo/%d", fd);
+        found->only_bytes = !read_proc(getpid(), name, text, sizeof text) && strstr(text, "scm_fds: 0\n");
+    }
 }
 
 static void describe_terminal(int fd, struct descriptor *found)
 {
     struct termios modes;
-    int unread = 0;
     if (tcgetattr(fd, &modes) || modes.c_lflag & ICANON)
         return;
-    ioctl(fd, FIONREAD, &unread);
-    found->unread = unread;
+    ioctl(fd, FIONREAD, &found->unread);
     found->least = modes.c_cc[VMIN];
     found->receive_timeout_us = modes.c_cc[VTIME] ? modes.c_cc[VTIME] * 100000L : NO_TIMEOUT;
 }

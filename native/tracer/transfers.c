@@ -160,13 +160,19 @@ static bool plan_message(struct plan *plan, bool sends, uint64_t address, long d
         return false;
     if (plan->step->kind == STEP_AGAIN)
         return plan->number == SYS_recvmsg && !message.msg_control;
+    /* Descriptors end a message. */
+    if (!sends && peer.local && (message.msg_controllen || message.msg_flags & MSG_CTRUNC))
+        return false;
+    /* If the room for them is not known, they must stay queued for the program's next call. */
+    if (!sends && peer.local && message.msg_control && !plan->control_size) {
+        if (!peer.only_bytes)
+            return false;
+        limit(&rest, peer.unread ? peer.unread : 1);
+        flags |= MSG_DONTWAIT;
+    }
     *next = (struct msghdr){.msg_iov = (void *)as_vector(plan, &rest)};
     next->msg_iovlen = rest.count;
     if (!sends) {
-        /* Descriptors end a message. And without a place for them, those that come later would be lost. */
-        if (peer.local && (message.msg_controllen || message.msg_flags & MSG_CTRUNC ||
-                           (message.msg_control && !plan->control_size)))
-            return false;
         next->msg_control = plan->control_size ? message.msg_control : NULL;
         next->msg_controllen = plan->control_size;
         plan->step->message_at = address;

@@ -60,6 +60,7 @@ ROW(WAITS, send_error_is_kept, tcp_pair, (send(fd, sent, SIZE, 0), send(fd, sent
 ROW(WAITS, recv_waitall, unix_half, recv(fd, got, 8, MSG_WAITALL), feed)
 ROW(WAITS, recvmsg_waitall, tcp_half, recvmsg(fd, MESSAGE(got, 12), MSG_WAITALL), feed)
 ROW(WAITS, recvmsg_waitall_rights, unix_half, receive_descriptor(fd, got), send_descriptor)
+ROW(WAITS, recvmsg_waitall_no_rights, unix_half, receive_descriptor(fd, got), feed)
 ROW(WAITS, peek_waitall, tcp_half, recv(fd, got, 12, MSG_WAITALL | MSG_PEEK), feed)
 ROW(WAITS, recv_error_is_kept, tcp_half, (recv(fd, got, 8, MSG_WAITALL), recv(fd, got, 1, 0)), reset)
 ROW(WAITS, read_low_water, tcp_half, read(low_water(fd), got, 64), feed)
