@@ -376,3 +376,27 @@ def test_the_jobs_connections_do_not_go_to_a_program_that_shares_its_port(job, k
     other.setblocking(False)
     with pytest.raises(BlockingIOError):
         other.accept()
+
+
+def test_options_that_no_call_reads_back_are_kept_or_named(user_job):
+    start(
+        user_job,
+        """
+        import ctypes, struct
+        listener = socket.create_server(("127.0.0.1", 0), reuse_port=True)
+        always_first = ctypes.create_string_buffer(struct.pack("HBBI", 6, 0, 0, 0))
+        listener.setsockopt(socket.SOL_SOCKET, 51, struct.pack("HP", 1, ctypes.addressof(always_first)))
+        sender = socket.socket(type=socket.SOCK_DGRAM)
+        by_index = struct.pack("8xi", socket.if_nametoindex("lo"))
+        sender.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_IF, by_index)
+        checkpoint()
+        sender.connect(("239.1.2.3", 9))  # It sends nothing, and only finds the route.
+        assert sender.getsockopt(socket.IPPROTO_IP, 14) > 60000  # The MTU of lo.
+        """,
+    )
+    user_job.wait_until_ready()
+    for _ in range(2):
+        user_job.persist()
+        user_job.restore()
+    user_job.finish()
+    assert user_job.stderr.count("does not bring back the BPF program") == 2

@@ -133,6 +133,12 @@ int filter_build(void *program, int capacity, int intercept, int deny_io_uring);
 int64_t connects_count(char kind, const void *key, int size);
 void connects_add(char kind, const void *key, int size);
 
+/* What the job has set on a socket and no getsockopt shows; 0 if it has not, or was not intercepted. */
+#define NOTE_MULTICAST_INTERFACE 1
+#define NOTE_REUSEPORT_PROGRAM 2
+int socket_note_get(uint64_t inode, int option);
+void socket_note_set(uint64_t inode, int option, int value);
+
 /* Starting init, and under it the program. */
 
 #define SPAWN_IDS 1

@@ -1,6 +1,7 @@
 /* The seccomp filter that chooses which calls stop. A stop carries the kind of event that it will post. */
 #include <linux/filter.h>
 #include <linux/seccomp.h>
+#include <netinet/in.h>
 #include <string.h>
 #include <sys/mman.h>
 #include <sys/prctl.h>
@@ -73,6 +74,14 @@ static const struct sock_filter mapping_calls[] = {
     WHEN(SYS_connect, STOP(STOP_CONNECT)),
     WHEN_FLAG(SYS_sendto, 3, MSG_FASTOPEN, STOP(STOP_FAST_OPEN)),
     WHEN_FLAG(SYS_sendmsg, 2, MSG_FASTOPEN, STOP(STOP_FAST_OPEN)),
+
+    UNLESS(BPF_JEQ, SYS_setsockopt, 10),
+    LOAD(args[2]),
+    WHEN(IP_MULTICAST_IF, STOP(STOP_SOCKET_OPTION)),
+    WHEN(SO_ATTACH_REUSEPORT_CBPF, STOP(STOP_SOCKET_OPTION)),
+    WHEN(SO_ATTACH_REUSEPORT_EBPF, STOP(STOP_SOCKET_OPTION)),
+    WHEN(SO_DETACH_REUSEPORT_BPF, STOP(STOP_SOCKET_OPTION)),
+    RETURN(ALLOW),
 
     UNLESS(BPF_JEQ, SYS_prctl, 6),
     LOAD(args[0]),

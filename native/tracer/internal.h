@@ -92,6 +92,10 @@ static inline int64_t now_us(void)
 extern bool connects_are_counted;
 void note_connect(pid_t tid, uint64_t address, uint32_t size);
 
+/* socket_options.c */
+#define STOP_SOCKET_OPTION 202
+void note_setsockopt(pid_t tid, const uint64_t *arguments);
+
 /* threads.c */
 struct thread *thread_find(pid_t tid);
 struct thread *thread_get(pid_t tid);

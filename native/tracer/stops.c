@@ -158,6 +158,8 @@ static void on_call_entry(struct thread *thread)
             thread->awaits_signal = signal_set_is_watched(thread->tid, call.arguments[0]);
         else if (call.kind == STOP_CONNECT)
             note_connect(thread->tid, call.arguments[1], call.arguments[2]);
+        else if (call.kind == STOP_SOCKET_OPTION)
+            note_setsockopt(thread->tid, call.arguments);
         else if (call.kind == STOP_FAST_OPEN)
             connects_add('?', NULL, 0);
         else if (call.kind == EVENT_USERFAULTFD)

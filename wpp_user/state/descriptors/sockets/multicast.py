@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import errno
+import os
 import socket
 import struct
 import sys
@@ -11,6 +12,7 @@ from contextlib import suppress
 
 import msgspec
 
+from wpp_native.process import lib
 from wpp_user.linux import procfs
 from wpp_user.linux.syscalls import syscall
 from wpp_user.state.descriptors.sockets.addresses import interface_index
@@ -86,3 +88,17 @@ def join(sock: Socket, membership: Membership) -> None:
     if sources := membership.sources:
         header = _FILTER.pack(index, group, membership.only, len(sources))
         sock.setsockopt(level, _SOURCE_FILTER, header + b"".join(map(_packed, sources)))
+
+
+def chosen_interface(inode: int) -> str:
+    """The one for sending over IPv4, if it was chosen by index. getsockopt gives only an address."""
+    with suppress(OSError):
+        if index := lib.socket_note_get(inode, lib.NOTE_MULTICAST_INTERFACE):
+            return socket.if_indextoname(index)
+    return ""
+
+
+def choose_interface(sock: Socket, name: str) -> None:
+    option, index = (socket.IPPROTO_IP, socket.IP_MULTICAST_IF), interface_index(name)
+    sock.setsockopt(*option, struct.pack("4x4si", sock.getsockopt(*option, 4), index))
+    lib.socket_note_set(os.fstat(sock.fileno()).st_ino, lib.NOTE_MULTICAST_INTERFACE, index)

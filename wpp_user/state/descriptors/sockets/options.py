@@ -11,11 +11,13 @@ from functools import cache
 
 import msgspec
 
-from wpp_native.process import ffi
+from wpp_native.process import ffi, lib
 from wpp_user.errors import RestoreFailed
 from wpp_user.linux.syscalls import syscall
+from wpp_user.state.context import Job
 from wpp_user.state.descriptors.kind import Found
 from wpp_user.state.descriptors.sockets import option_names as names
+from wpp_user.state.descriptors.sockets.addresses import Address
 from wpp_user.state.descriptors.sockets.handle import Socket
 from wpp_user.text import shown
 
@@ -34,6 +36,7 @@ class Setup(msgspec.Struct, omit_defaults=True):
     options: dict[str, bytes] = {}  # Those that a new socket has otherwise, as getsockopt gives them.
     filter: bytes = b""  # Classic BPF.
     owner: tuple[int, int] | None = None  # Unless it is the job's user.
+    had_reuseport_program: bool = False  # No call reads one back.
 
 
 def read(sock: Socket, name: str) -> bytes:
@@ -81,7 +84,20 @@ def capture(found: Found, sock: Socket, ignoring: tuple[str, ...] = ("SO_INCOMIN
         options,
         _filter(found, sock) if attached_memory(sock) else b"",
         None if owner == (os.geteuid(), os.getegid()) else owner,
+        "SO_REUSEPORT" in options and _has_reuseport_program(found),
     )
+
+
+def _has_reuseport_program(found: Found) -> bool:
+    return bool(lib.socket_note_get(found.stat.st_ino, lib.NOTE_REUSEPORT_PROGRAM))
+
+
+def warn_of_losses(job: Job, setup: Setup, address: Address) -> None:
+    if setup.had_reuseport_program:
+        job.warn_once(
+            f"a restore does not bring back the BPF program that chooses among the sockets on {address}; "
+            "the kernel then chooses by a hash."
+        )
 
 
 def _locked_buffers(options: dict[str, bytes]) -> list[str]:

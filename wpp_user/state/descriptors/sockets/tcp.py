@@ -125,6 +125,7 @@ class TcpSaver(Saver[Tcp]):
         if info.state == LISTEN:
             record.state, record.backlog, record.strangers = "listening", info.backlog, info.unacked
             record.setup = _setup(found, sock, ())
+            options.warn_of_losses(self.saving.job, record.setup, record.local)
             self._listeners.setdefault(record.local.port, []).append(record)
             self._unaccepted.append((found, record))
         elif info.state != CLOSE and (peer := _peer(sock)):

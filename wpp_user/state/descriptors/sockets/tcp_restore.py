@@ -143,6 +143,7 @@ class TcpRestorer(Restorer[Tcp]):
         options.apply(sock, record.setup)
         self._share(sock, record.local.port)
         ports.listen(sock, record.backlog + record.strangers, self._warn)
+        options.warn_of_losses(self.restoring.job, record.setup, record.local)
         if not (record.local.is_wildcard or "IP_FREEBIND" in record.setup.options or record.local.is_here()):
             self._warn(f"the job listens on {record.local}, but this machine does not have that address now.")
 

@@ -53,6 +53,7 @@ class Udp(Record, tag="udp"):
     memberships: list[multicast.Membership] = msgspec.field(default_factory=list)
     shutdown: int = 0
     lost: bool = False  # Datagrams or errors waited that could not be read.
+    multicast_interface: str = ""
 
     def describe(self) -> str:
         name = "raw IP" if self.setup.type == socket.SOCK_RAW else _UDP.get(self.setup.protocol, "ping")
@@ -85,6 +86,8 @@ class UdpSaver(Saver[Udp]):
             raise found.refuse("a datagram socket that uses MSG_ZEROCOPY")
         if options.attached_memory(sock):
             record.memberships = multicast.capture(sock)
+        record.multicast_interface = multicast.chosen_interface(found.stat.st_ino)
+        options.warn_of_losses(self.saving.job, record.setup, record.local)
         with suppress(OSError):
             record.peer = Address.of(sock.getpeername())
         record.shutdown = bool(ready & select.POLLRDHUP) + bool(ready & select.POLLHUP) * netlink.SEND_SHUT
@@ -179,8 +182,9 @@ class UdpRestorer(Restorer[Udp]):
             if obstacle := ports.obstacle(record.setup, record.local if fixed else None, "receive on"):
                 yield obstacle
             try:
-                for membership in record.memberships:
-                    interface_index(membership.interface)
+                for name in record.multicast_interface, *(one.interface for one in record.memberships):
+                    if name:
+                        interface_index(name)
             except RestoreFailed as error:
                 yield str(error)
 
@@ -204,6 +208,9 @@ class UdpRestorer(Restorer[Udp]):
         for id, record in self.records.items():
             sock = self._made[id]
             options.apply(sock, record.setup)
+            options.warn_of_losses(self.restoring.job, record.setup, record.local)
+            if record.multicast_interface:
+                multicast.choose_interface(sock, record.multicast_interface)
             for membership in record.memberships:
                 multicast.join(sock, membership)
             try:
