@@ -30,13 +30,15 @@ static const struct translation i386_calls[] = {
     {295, SYS_openat}, {296, SYS_mkdirat}, {297, SYS_mknodat}, {298, SYS_fchownat}, {299, SYS_futimesat},
     {301, SYS_unlinkat}, {302, SYS_renameat}, {303, SYS_linkat}, {304, SYS_symlinkat}, {306, SYS_fchmodat},
     {320, SYS_utimensat}, {324, SYS_fallocate}, {342, SYS_open_by_handle_at}, {353, SYS_renameat2},
-    {361, SYS_bind}, {362, SYS_connect}, {363, SYS_listen}, {369, SYS_sendto}, {370, SYS_sendmsg},
-    {374, SYS_userfaultfd}, {376, SYS_mlock2}, {379, SYS_pwritev2}, {380, SYS_pkey_mprotect},
-    {397, SYS_shmat}, {398, SYS_shmdt}, {412, SYS_utimensat},
+    {361, SYS_bind}, {362, SYS_connect}, {363, SYS_listen}, {366, SYS_setsockopt}, {369, SYS_sendto},
+    {370, SYS_sendmsg}, {374, SYS_userfaultfd}, {376, SYS_mlock2}, {379, SYS_pwritev2},
+    {380, SYS_pkey_mprotect}, {397, SYS_shmat}, {398, SYS_shmdt}, {412, SYS_utimensat},
 };
 
 /* By the first argument of socketcall. Each has at most three of its own. */
 static const struct translation i386_socket_calls[] = {{2, SYS_bind}, {3, SYS_connect}, {4, SYS_listen}};
 
 /* The others have their native numbers. */
-static const struct translation x32_calls[] = {{514, SYS_ioctl}, {518, SYS_sendmsg}, {543, SYS_io_setup}};
+static const struct translation x32_calls[] = {
+    {514, SYS_ioctl}, {518, SYS_sendmsg}, {541, SYS_setsockopt}, {543, SYS_io_setup},
+};
