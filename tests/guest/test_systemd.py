@@ -1,4 +1,4 @@
-"""The units of `wpp setup systemd`, with real systemd as init, across a reboot."""
+"""The units of `wpp setup systemd` and login sessions, with real systemd as init, across a reboot."""
 
 import base64
 import re
@@ -40,6 +40,11 @@ AWKWARD = [
     b"#",
 ]
 FOLDER = "/data/a b%n$HOME"
+# As sshd and a login shell would: the first holds the terminal and dies of SIGTERM, which hangs that up.
+LOGIN = """#!/opt/wpp/bin/python
+import pty, sys
+pty.spawn(["sh", "-c", 'trap : TERM HUP; "$@" >> output 2>&1; echo $? > status; sync', "sh", *sys.argv[1:]])
+"""
 
 
 @pytest.fixture(scope="module")
@@ -48,8 +53,11 @@ def image():
         for name in ("systemd", "systemd-executor", "systemd-journald", "systemd-shutdown"):
             if (SYSTEMD / name).exists():
                 image.add(SYSTEMD / name)
-        for path in ("/bin/systemctl", "/bin/journalctl", *(SYSTEMD / "system" / unit for unit in UNITS)):
-            image.add(path)
+        for name in ("systemctl", "journalctl", "systemd-run"):
+            image.add(f"/bin/{name}")
+        for unit in UNITS:
+            image.add(SYSTEMD / "system" / unit)
+        image.write("/usr/bin/log-in", LOGIN, 0o755)
         image.write(SYSTEMD / "system/systemd-journald.service", JOURNAL)
         image.link(
             SYSTEMD / "system/sysinit.target.wants/systemd-journald.service", "../systemd-journald.service"
@@ -138,3 +146,37 @@ def test_jobs_are_saved_at_sigpwr_stop_and_shutdown_and_resume_at_boot(image):
         assert redis(guest, "DEBUG DIGEST") == digest
         guest.run(f"touch '{FOLDER}/go'")
         assert journal_line(guest, "passed") == nonce
+
+
+def start_session(guest, unit, command):
+    guest.run(
+        f"""
+        mkdir -p session; cd session; touch output; rm -f status
+        setsid systemd-run --scope --unit {unit} -p SendSIGHUP=yes log-in {command} &
+        until [ -p store/trigger ] && grep -q ^ready output; do
+            [ ! -e status ] || {{ cat output; false; }}
+            sleep 0.3
+        done
+        """
+    )
+
+
+def check_session_saved(guest):
+    assert guest.run("cat session/status").stdout == "75\n", guest.run("cat session/output").stdout
+
+
+def test_a_job_in_a_login_session_is_saved_when_that_is_stopped_and_at_shutdown(image):
+    with Guest(image) as guest:
+        boot(guest)
+        start_session(guest, "first", "wpp-run --store store variables")
+        guest.run("systemctl stop first.scope")
+        check_session_saved(guest)
+        start_session(guest, "second", "wpp-restore --store store")
+        guest.run("systemctl --no-block reboot")
+        guest.wait_until_off()
+
+        guest.boot("6.12")
+        check_session_saved(guest)
+        output = guest.run("cd session; touch go; wpp-restore --store store >> output; cat output").stdout
+        first, last = re.findall(r"(?m)^(?:ready|passed) (\w+)$", output)
+        assert first == last
