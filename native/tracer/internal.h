@@ -96,6 +96,10 @@ void note_connect(pid_t tid, uint64_t address, uint32_t size);
 #define STOP_SOCKET_OPTION 202
 void note_setsockopt(pid_t tid, const uint64_t *arguments);
 
+/* events.c */
+extern bool python_needed;
+void post(const struct tracer_event *event);
+
 /* threads.c */
 struct thread *thread_find(pid_t tid);
 struct thread *thread_get(pid_t tid);

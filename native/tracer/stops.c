@@ -2,7 +2,6 @@
 #include <poll.h>
 #include <sched.h>
 #include <signal.h>
-#include <stdlib.h>
 #include <string.h>
 #include <sys/signalfd.h>
 
@@ -11,46 +10,15 @@
 #define OPTIONS                                                                                              \
     (PTRACE_O_TRACESYSGOOD | PTRACE_O_TRACEFORK | PTRACE_O_TRACEVFORK | PTRACE_O_TRACECLONE |                \
      PTRACE_O_TRACEEXEC | PTRACE_O_TRACESECCOMP | PTRACE_O_EXITKILL)
-#define BATCH 256
 #define MOST_FDS 30
 /* Waking from sleep costs more than most mapping calls take, so the tracer stays up this long after one. */
 #define LINGER_US 60
 
 bool hold_newcomers;
 
-static bool intercepting, python_needed;
+static bool intercepting;
 static int child_signals = -1, unheld;
 static int64_t linger_until;
-static struct {
-    struct tracer_event *events;
-    int count, taken, capacity;
-} mailbox;
-
-static void post(const struct tracer_event *event)
-{
-    while (mailbox.count == mailbox.capacity) {
-        void *larger = realloc(mailbox.events, (mailbox.capacity + BATCH) * sizeof *event);
-        if (!larger) {
-            usleep(10000);
-            continue;
-        }
-        mailbox.events = larger;
-        mailbox.capacity += BATCH;
-    }
-    mailbox.events[mailbox.count++] = *event;
-    python_needed |= event->kind >= EVENT_GONE || mailbox.count >= BATCH;
-}
-
-int tracer_take_events(struct tracer_event *events, int capacity)
-{
-    int count = mailbox.count - mailbox.taken < capacity ? mailbox.count - mailbox.taken : capacity;
-    if (count)
-        memcpy(events, mailbox.events + mailbox.taken, count * sizeof *events);
-    mailbox.taken += count;
-    if (mailbox.taken == mailbox.count)
-        mailbox.taken = mailbox.count = python_needed = 0;
-    return count;
-}
 
 static void set_wanted(struct thread *thread, bool wanted)
 {
