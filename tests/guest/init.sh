@@ -22,12 +22,15 @@ echo booted >&3
 
 # The snapshot is taken here, so what follows happens at each boot.
 read -r now seed init <&3
+# The snapshot's uptime is added, or this boot would seem to have begun before the last one ended.
+IFS=. read -r uptime _ < /proc/uptime
+now=$((now + uptime + 2))
 date -s "@$now" > /dev/null
 reseed "$seed"
 mount -o remount,rw /
 mount -t ext4 -o commit=3600 /dev/vda /data
 cd /data
 
-echo up >&3
+echo "up $now" >&3
 dd bs=4096 <&3 | setsid sh >&3 3>&- &  # through a pipe, or the shell would prompt
 eval "exec $init 3>&-"

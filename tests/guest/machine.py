@@ -40,6 +40,7 @@ class Guest:
         self._dir = Path(self._scratch.name)
         self._qemu = self._server = None
         self._commands = 0
+        self._clock_ahead = 0  # seconds by which the guest's clock may be ahead of the host's
         eager = "lazy_itable_init=0,lazy_journal_init=0,root_owner=0:0"
         data = self._dir / "data.img"
         output_of("mke2fs", "-qt", "ext4", "-b4096", "-N8192", "-E", eager, data, f"{DISK_SIZE >> 20}M")
@@ -68,10 +69,10 @@ class Guest:
         with self._server.far_end as nbd:
             self._qemu = snapshot.start(self._dir, nbd)
         snapshot.load(self._qemu)
-        # Rounded up, so that the clock does not go back from one boot to the next.
-        now, seed = math.ceil(time.time()), os.urandom(32).hex()
+        asked = time.time()
+        now, seed = math.ceil(asked + self._clock_ahead), os.urandom(32).hex()
         self._qemu.line.sendall(f"{now} {seed} {shlex.join(map(str, init))}\n".encode())
-        assert self._qemu.read_line() == b"up"
+        self._clock_ahead = int(self._qemu.read_line().removeprefix(b"up ")) - asked
         if pmem:
             self.run("modprobe -a nd_pmem nfit; until [ -e /dev/pmem0 ]; do sleep 0.1; done")
             if new_pmem:
