@@ -85,7 +85,8 @@ def _options(settings: Mapping[str, Any]) -> Iterator[bytes]:
         if isinstance(value, bool):
             yield os.fsencode(f"--{option}" if value else f"--no-{option}")
         else:
-            yield os.fsencode(f"--{option}={_spelled(value)}")
+            unit = "B" if name == "undo_limit" and value is not None else ""
+            yield os.fsencode(f"--{option}={_spelled(value)}{unit}")
 
 
 def _commands() -> bytes:
@@ -100,13 +101,15 @@ def _program(given: argparse.Namespace) -> list[str]:
     return list(given.program[given.program[:1] == ["--"] :])
 
 
-def _run_arguments(given: argparse.Namespace, argv: list[str]) -> list[bytes]:
+def _run_arguments(given: argparse.Namespace, argv: list[str], changed_files: str | None) -> list[bytes]:
+    """`changed_files` applies unless the user has chosen."""
     if given.detach:
         raise UsageError(f"{given.system} must keep sight of wpp-run; leave out --detach")
     if "persist_on" in given and signal.SIGTERM not in given.persist_on:
         raise UsageError(f"{given.system} asks for the save with SIGTERM; add TERM to --persist-on")
     loudness = {name: True for name in ("quiet", "verbose") if getattr(given, name)}
-    return [*_options({**arguments.settings(given), **loudness}), b"--", *map(os.fsencode, argv)]
+    default = {"changed_files": changed_files} if changed_files else {}
+    return [*_options({**default, **arguments.settings(given), **loudness}), b"--", *map(os.fsencode, argv)]
 
 
 def _absolute(path: str | None) -> bytes | None:
@@ -132,9 +135,11 @@ def _systemd(given: argparse.Namespace) -> Recipe:
         if not (found := shutil.which(argv[0])):
             raise ProgramNotFound(f"{shown(argv[0])} is not in PATH; give its path")
         argv[0] = os.path.abspath(found)
+    # Without snapshots, the save that a crash leaves is as old as the last stop.
+    changed_files = None if getattr(given, "every", None) else "restart"
     service = recipes.Service(
         os.fsencode(os.path.basename(argv[0]) if given.name is None else given.name),
-        _run_arguments(given, argv),
+        _run_arguments(given, argv, changed_files),
         os.getcwdb(),
         _absolute(given.store),
         _absolute(getattr(given, "device", None)),
@@ -148,7 +153,7 @@ def _slurm(given: argparse.Namespace) -> Recipe:
         raise UsageError("name a program, as in: wpp setup slurm ./program")
     if not given.stores or "device" in given:
         raise UsageError("the saves must lie where every node finds them; name a directory with --stores")
-    return recipes.slurm(_commands(), _run_arguments(given, argv), os.fsencode(given.stores))
+    return recipes.slurm(_commands(), _run_arguments(given, argv, "rewind"), os.fsencode(given.stores))
 
 
 def run(given: argparse.Namespace) -> int:
