@@ -9,7 +9,17 @@ import pytest
 from tests.support.lone import lone_job
 from wpp_user import results
 from wpp_user.cli import restore, run, trigger
-from wpp_user.reports import contents, doctor, dry_run, listing, removal, status, verification
+from wpp_user.reports import (
+    contents,
+    doctor,
+    dry_run,
+    listing,
+    removal,
+    set_aside,
+    status,
+    undo,
+    verification,
+)
 
 DOCS = Path(__file__).parent.parent / "docs"
 
@@ -45,7 +55,18 @@ def test_the_documented_fields_are_those_of_the_records():
     }
     records = {
         getattr(value, "__struct_fields__", None) or getattr(value, "_fields", None)
-        for module in (results, contents, doctor, dry_run, listing, removal, status, verification)
+        for module in (
+            results,
+            contents,
+            doctor,
+            dry_run,
+            listing,
+            removal,
+            set_aside,
+            status,
+            undo,
+            verification,
+        )
         for name, value in vars(module).items()
         if getattr(value, "__module__", "") == module.__name__ and not name.startswith("_")
     }

@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from wpp_user.reports.dry_run import DryRun
     from wpp_user.reports.listing import Entry
     from wpp_user.reports.removal import Removed
+    from wpp_user.reports.set_aside import SetAside
     from wpp_user.reports.status import Status
     from wpp_user.reports.verification import Verdict
     from wpp_user.supervisor.command_line import OtherCommand
@@ -161,10 +162,14 @@ class Job:
         """Makes it drain as hard as it can, as when the power may soon fail, or lets it relax again."""
         self._ask("urgent", _SILENT, on=on)
 
-    def status(self) -> Status:
+    def status(self, *, files: bool = True) -> Status:
+        """Without `files` it leaves out `undo` and `set_aside`, which take a look at each changed file."""
         from wpp_user.reports import status
 
-        return status.parse(self._ask("status", _SILENT))
+        found = status.parse(self._ask("status", _SILENT))
+        if files:
+            status.add_files(found, self._directory)
+        return found
 
     def _ask(self, command: str, listener: Listener, **arguments: object) -> client.Result:
         latest: list[tuple[int, int]] = []
@@ -220,10 +225,29 @@ class Job:
 
         return removal.remove(self._directory, force=force)
 
+    def set_aside(self) -> SetAside | None:
+        """What its restores have taken from the user's files, if anything. That outlasts `remove`."""
+        from wpp_user.reports import set_aside
+
+        return set_aside.measure(self._directory)
+
+    def clear_set_aside(self) -> SetAside:
+        """Deletes that for good, and nothing else. The job may be running, or removed. Returns what went."""
+        from wpp_user.reports import set_aside
+
+        return set_aside.clear(self._directory)
+
 
 def named_jobs() -> list[Job]:
     """Those with a store under $XDG_STATE_HOME/wpp."""
     return [Job(found.path) for found in directory.all_named()]
+
+
+def removed_jobs() -> list[Job]:
+    """The named jobs that have been removed, but whose set-aside files are still there."""
+    from wpp_user.reports import set_aside
+
+    return [Job(found.path) for found in set_aside.removed_stores()]
 
 
 def list_jobs() -> list[Entry]:

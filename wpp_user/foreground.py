@@ -48,12 +48,19 @@ class Settings(TypedDict, total=False):
     undo_limit: int | None
 
 
-def split(settings: Mapping[str, Any]) -> tuple[dict[str, Any], bytes | None, str | None]:
+def split(
+    settings: Mapping[str, Any], *, may_restart: bool = False
+) -> tuple[dict[str, Any], bytes | None, str | None]:
     """Returns the changes to the job's options, the device, and what to do about changed files."""
     changes = dict(settings)
     device, changed_files = changes.pop("device", None), changes.pop("changed_files", None)
     if changed_files not in (None, *get_args(ChangedFiles)):
         raise UsageError(f"changed_files is 'keep', 'rewind' or 'restart', not {changed_files!r}")
+    if changed_files == "restart" and not may_restart:
+        raise UsageError(
+            "--changed-files restart chooses between resuming and starting afresh, "
+            "so it works only with wpp-run --resume"
+        )
     if unknown := changes.keys() - set(Options.__struct_fields__):
         raise UsageError(f"there is no option '{shown(min(unknown))}'")
     for hook in ("before_persist", "after_restore"):
@@ -76,8 +83,8 @@ def _check(options: Options) -> None:
         raise UsageError("a hook's command cannot hold a NUL")
     if not 1 <= options.keep <= MAX_KEEP:
         raise UsageError(f"cannot keep {options.keep} generations; choose from 1 to {MAX_KEEP}")
-    if (options.undo_limit or 0) < 0:
-        raise UsageError("--undo-limit needs a size of zero or more")
+    if not 0 <= (options.undo_limit or 0) <= 2**63:
+        raise UsageError("--undo-limit needs a size from zero to 8 EiB")
     if options.restore_signal not in (None, *signal.valid_signals()):
         raise UsageError(f"there is no signal {options.restore_signal}")
     for number in set(options.persist_on) - RELAYED:
@@ -105,7 +112,7 @@ def run(
     detach: bool,
     other_command: OtherCommand = "warn",
 ) -> int:
-    changes, device, changed_files = split(settings)
+    changes, device, changed_files = split(settings, may_restart=existing == "resume")
     words = [] if isinstance(argv, str | bytes) else [os.fsencode(word) for word in argv]
     if not words or any(b"\0" in word for word in words):
         raise UsageError("a job needs a list of words without NUL: the program and its arguments")
@@ -140,8 +147,6 @@ def restore(
     detach: bool,
 ) -> int:
     changes, device, changed_files = split(settings)
-    if changed_files == "restart":
-        raise UsageError("--changed-files restart needs the program: use it with wpp-run --resume")
     return supervisor.restore(
         directory,
         changes,

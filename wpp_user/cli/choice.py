@@ -55,6 +55,14 @@ def stopped_job(store: str | None, name: str | None) -> Job:
     )
 
 
+def job_with_set_aside(store: str | None, name: str | None) -> Job:
+    return given_job(store, name) or only(
+        [job for job in (*api.named_jobs(), *api.removed_jobs()) if job.set_aside()],
+        "several jobs have files set aside",
+        f"no named job has files set aside; {_ELSEWHERE}",
+    )
+
+
 def restorable_job(store: str | None, name: str | None, program: str | None) -> Job:
     """If no job is ready, one that nearly is will do: the restore then says what is wrong with it."""
     if job := given_job(store, name):

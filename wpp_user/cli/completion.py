@@ -52,9 +52,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--words", nargs=argparse.REMAINDER, help=argparse.SUPPRESS)
 
 
-def _values(action: argparse.Action) -> list[str]:
+def _values(prog: str, action: argparse.Action) -> list[str]:
     if action.dest == "name":
-        return [job.name for job in api.named_jobs() if job.name]
+        jobs = api.named_jobs() + (api.removed_jobs() if prog == "wpp rm" else [])
+        return [job.name for job in jobs if job.name]
+    if action.dest == "changed_files" and prog == "wpp-restore":
+        return [word for word in action.choices or () if word != "restart"]
     if action.metavar in ("SIG", "SIGNALS"):
         return ["none", *(each.name.removeprefix("SIG") for each in signal.Signals)]
     if isinstance(action.metavar, str) and "|" in action.metavar:
@@ -74,6 +77,9 @@ def _candidates(command: str, words: list[str], typed: str) -> list[str]:
         parser = wpp.parser(words.pop(0))
     else:
         parser = wpp.parser()
+    for action in parser._actions:
+        if isinstance(action, argparse._SubParsersAction) and words and words[0] in action.choices:
+            parser = action.choices[words.pop(0)]
     options, wants_value, positionals = parser._option_string_actions, None, 0
     for word in words:
         if wants_value:
@@ -85,10 +91,10 @@ def _candidates(command: str, words: list[str], typed: str) -> list[str]:
     if command == "wpp-run" and positionals:
         return []
     if wants_value:
-        return _values(wants_value)
+        return _values(parser.prog, wants_value)
     left = [action for action in parser._actions if not action.option_strings][positionals:]
     if left and not typed.startswith("-"):
-        return _programs(typed) if command == "wpp-run" else _values(left[0])
+        return _programs(typed) if command == "wpp-run" else _values(parser.prog, left[0])
     return [
         word for word, action in options.items() if word.startswith("--") and action.help != argparse.SUPPRESS
     ]

@@ -6,7 +6,7 @@ import argparse
 import time
 from collections.abc import Iterator
 
-from wpp_user.cli import arguments, choice, page
+from wpp_user.cli import arguments, choice, page, undo
 from wpp_user.cli.page import Page
 from wpp_user.reports.contents import Contents, Generation, Process
 from wpp_user.text import counted, duration, size
@@ -23,7 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     arguments.add_job(parser)
     arguments.add_generation(parser)
     parser.add_argument(
-        "-v", "--verbose", action="store_true", help="list every thread, descriptor and region"
+        "-v", "--verbose", action="store_true", help="list every thread, descriptor, region and changed file"
     )
     arguments.add_json(parser)
 
@@ -129,6 +129,7 @@ def run(given: argparse.Namespace) -> int:
     report.line()
     header = ("GENERATION", "SAVED", "SIZE", "NEW", "TOOK")
     report.table(map(_generation_row, contents.generations), header, right=[0, 2, 3, 4])
+    undo.add_files(report, contents.undo, contents.set_aside, lists_all=given.verbose)
     report.phases(next(each for each in contents.generations if each.number == contents.generation))
     report.heading(
         f"Generation {contents.generation}, saved on {contents.host} under Linux {contents.kernel}"

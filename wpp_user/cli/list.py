@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 
 from wpp_user import api
-from wpp_user.cli import arguments, page
+from wpp_user.cli import arguments, page, undo
 from wpp_user.cli.output import say
 from wpp_user.cli.page import Cell, Page, Styled
 from wpp_user.reports.listing import Entry
@@ -42,8 +42,9 @@ def _row(entry: Entry) -> tuple[Cell, ...]:
 
 def run(given: argparse.Namespace) -> int:
     entries = api.list_jobs()
+    left_behind = [found for job in api.removed_jobs() if (found := job.set_aside())]
     if given.json:
-        page.print_record({"jobs": entries})
+        page.print_record({"jobs": entries} | ({"removed": left_behind} if left_behind else {}))
         return 0
     if not entries:
         say("no job is running, and no named job is stored. Start one with wpp-run PROGRAM")
@@ -52,5 +53,8 @@ def run(given: argparse.Namespace) -> int:
     for entry in entries:
         if entry.problem:
             report.line(f"{entry.name or entry.store}: {entry.problem}", page.DOUBTFUL)
+    for found in (*(entry.set_aside for entry in entries), *left_behind):
+        if found and found.files:
+            report.line(undo.set_aside_line(found))
     report.show()
     return 0

@@ -9,7 +9,7 @@ from contextlib import suppress
 from itertools import chain
 
 from wpp_user.api import Job
-from wpp_user.cli import arguments, choice, page
+from wpp_user.cli import arguments, choice, page, undo
 from wpp_user.cli.output import say
 from wpp_user.cli.page import Cell, Page, Styled
 from wpp_user.errors import NotRunning
@@ -22,6 +22,8 @@ wpp status --name cache --watch
 """
 
 _WATCH_EVERY = 0.5
+# Of the time, the most that --watch spends on looking at the job's files.
+_SHARE_FOR_FILES = 0.1
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -70,6 +72,7 @@ def _page(job: Job, status: Status) -> Page:
     report.line(f"{job}: {page.command_line(status.command)}", page.HEADING)
     report.line()
     report.table(rows)
+    undo.add_files(report, status.undo, status.set_aside)
     report.line()
     report.table(
         ((str(each.pid), str(each.inner_pid), str(each.threads), each.name) for each in status.processes),
@@ -79,11 +82,18 @@ def _page(job: Job, status: Status) -> Page:
     return report
 
 
-def _updates(job: Job) -> Iterator[Status]:
+def _updates(job: Job, last: Status) -> Iterator[Status]:
+    next_look = 0.0
     with suppress(NotRunning):
         while True:
             time.sleep(_WATCH_EVERY)
-            yield job.status()
+            began = time.monotonic()
+            status = job.status(files=began >= next_look)
+            if began >= next_look:
+                next_look = began + (time.monotonic() - began) / _SHARE_FOR_FILES
+            else:
+                status.undo, status.set_aside = last.undo, last.set_aside
+            yield (last := status)
 
 
 def _print(job: Job, status: Status, as_json: bool) -> None:
@@ -99,7 +109,7 @@ def run(given: argparse.Namespace) -> int:
     if not given.watch:
         _print(job, first, given.json)
         return 0
-    updates = chain([first], _updates(job))
+    updates = chain([first], _updates(job, first))
     if page.is_terminal() and not given.json:
         from rich.live import Live
 

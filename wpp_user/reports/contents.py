@@ -12,7 +12,9 @@ from wpp_user import firmware as firmwares
 from wpp_user.directory import Directory
 from wpp_user.firmware import Firmware
 from wpp_user.linux import arch
-from wpp_user.reports import store
+from wpp_user.reports import set_aside, store, undo
+from wpp_user.reports.set_aside import SetAside
+from wpp_user.reports.undo import Undo
 from wpp_user.state import regions
 from wpp_user.state.image import Image, decode
 from wpp_user.state.memory import Memory
@@ -81,6 +83,8 @@ class Contents(msgspec.Struct):
     options: dict[str, Any]
     processes: list[Process]  # Parents first.
     files: list[File]
+    undo: Undo | None = None
+    set_aside: SetAside | None = None
 
 
 class _Note(msgspec.Struct):
@@ -94,7 +98,7 @@ def inspect(directory: Directory, number: int | None) -> Contents:
         firmware.restore_from_device(number)
         image = decode(firmware.read_metadata())
         options = msgspec.structs.asdict(image.options)
-        return Contents(
+        found = Contents(
             os.fsdecode(directory.path),
             generations,
             number,
@@ -113,6 +117,8 @@ def inspect(directory: Directory, number: int | None) -> Contents:
                 for file in image.files.files
             ],
         )
+    found.undo, found.set_aside = undo.preview(directory, number), set_aside.measure(directory)
+    return found
 
 
 def _stored(firmware: Firmware, space: int, *range: int) -> int:

@@ -14,7 +14,9 @@ from wpp_user import foreground
 from wpp_user.directory import Directory
 from wpp_user.errors import NoSave, StoreDamaged, WppError
 from wpp_user.firmware import Firmware
-from wpp_user.reports import listing, probes, store, verification
+from wpp_user.reports import listing, probes, set_aside, store, undo, verification
+from wpp_user.reports.set_aside import SetAside
+from wpp_user.reports.undo import Undo
 from wpp_user.restore.rebuild import Restore
 from wpp_user.results import Listener
 from wpp_user.state.context import Job
@@ -30,6 +32,8 @@ class DryRun(msgspec.Struct):
     store: str
     generation: int | None  # None if there is none to restore.
     obstacles: list[str]
+    undo: Undo | None = None  # What the restore would do to the job's files, were nothing in its way.
+    set_aside: SetAside | None = None
 
 
 def dry_run(
@@ -42,7 +46,7 @@ def dry_run(
     changes, device, changed_files = foreground.split(settings)
     wish = resume.Wish(changes, None if program is None else os.fsencode(program), number, changed_files)
     store.check(directory)
-    found = DryRun(os.fsdecode(directory.path), None, [])
+    found = DryRun(os.fsdecode(directory.path), None, [], set_aside=set_aside.measure(directory))
     try:
         found.obstacles += _being_in_use(directory)
         with store.open_saves(directory, device) as firmware:
@@ -53,7 +57,7 @@ def dry_run(
                     raise
                 found.obstacles.append(str(error))
             found.generation = number or firmware.generations()[-1].number
-            for obstacle in _of_generation(directory, firmware, found.generation, wish, listener):
+            for obstacle in _of_generation(directory, firmware, found.generation, wish, listener, found):
                 found.obstacles.append(obstacle)
     except WppError as error:
         found.obstacles.append(str(error))
@@ -73,8 +77,14 @@ def _being_in_use(directory: Directory) -> list[str]:
 
 
 def _of_generation(
-    directory: Directory, firmware: Firmware, number: int, wish: resume.Wish, listener: Listener
+    directory: Directory,
+    firmware: Firmware,
+    number: int,
+    wish: resume.Wish,
+    listener: Listener,
+    found: DryRun,
 ) -> Iterator[str]:
+    """Yields the obstacles, and sets `found.undo`."""
     damage = verification.damage_in(firmware, number, listener)
     if damage:
         good = resume.newest_good(firmware, number)
@@ -89,4 +99,6 @@ def _of_generation(
             scope.callback(os.close, fd)
         job = Job(firmware, directory.path, streams, listener.warn)
         job.isolated = probes.namespace_denial() is None
-        yield from scope.enter_context(Restore(job, number, image, resume.policy_of(wish))).obstacles()
+        restore = scope.enter_context(Restore(job, number, image, resume.policy_of(wish)))
+        yield from restore.obstacles()
+        found.undo = undo.describe(undo.states_of(firmware), number, restore.undo.plan, wish.changed_files)

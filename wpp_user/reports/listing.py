@@ -11,9 +11,10 @@ import msgspec
 from wpp_user import directory as directories
 from wpp_user.control import client
 from wpp_user.control.address import Owner
-from wpp_user.directory import DATA, FINISHED, JOB, Directory
+from wpp_user.directory import DATA, FINISHED, JOB, UNDO, Directory
 from wpp_user.errors import NoSave, WppError
-from wpp_user.reports import status, store
+from wpp_user.reports import set_aside, space, status, store
+from wpp_user.reports.set_aside import SetAside
 from wpp_user.text import explain
 
 _PATIENCE = 2.0
@@ -31,6 +32,8 @@ class Entry(msgspec.Struct, kw_only=True):
     size_bytes: int | None = None  # What the store takes on its disk.
     host: str | None = None  # Where it runs, if that is another machine.
     problem: str | None = None
+    undo_bytes: int = 0  # This and what is set aside are part of `size_bytes`.
+    set_aside: SetAside | None = None
 
 
 def entry(directory: Directory) -> Entry:
@@ -57,26 +60,26 @@ def _read_store(directory: Directory, found: Entry) -> None:
         found.state = "running"
     elif directory.has(FINISHED):
         found.state = "finished"
+    found.undo_bytes = space.usage(directory.file(UNDO)).size
+    found.set_aside = set_aside.measure(directory)
     if directory.has(DATA):
-        found.size_bytes = _room_taken(directory.path)
+        found.size_bytes = _room_taken(directory)
     with suppress(NoSave), store.open_saves(directory) as firmware:
         newest = firmware.generations()[-1]
         found.generation, found.saved = newest.number, newest.time_ns / 1e9 or None
-        found.size_bytes = found.size_bytes or firmware.size() + _room_taken(directory.path)
+        found.size_bytes = found.size_bytes or firmware.size() + _room_taken(directory)
         if found.state == "empty":
             found.state = "saved"
         if not newest.time_ns:
             found.problem = f"generation {newest.number} is damaged; `wpp verify` says which are whole"
 
 
-def _room_taken(path: bytes) -> int:
-    """Without holes, and without files that have another name and so would stay."""
-    total = 0
-    for folder, _, names in os.walk(path):
-        for name in names:
-            with suppress(OSError):
-                found = os.lstat(os.path.join(folder, name))
-                total += found.st_blocks * 512 if found.st_nlink == 1 or name == DATA else 0
+def _room_taken(directory: Directory) -> int:
+    """The saves count even if a backup has given them another name."""
+    total = space.usage(directory.path).size
+    with suppress(FileNotFoundError):
+        data = os.lstat(directory.file(DATA))
+        total += data.st_blocks * 512 * (data.st_nlink > 1)
     return total
 
 

@@ -7,10 +7,10 @@ from contextlib import suppress
 
 import msgspec
 
-from wpp_user.directory import DATA, SET_ASIDE, Directory
+from wpp_user.directory import DATA, SET_ASIDE, UNDO, Directory
 from wpp_user.errors import AlreadyRunning, StoreError
 from wpp_user.firmware import Firmware
-from wpp_user.reports import store
+from wpp_user.reports import space, store
 from wpp_user.supervisor.post import take_lock
 
 
@@ -20,6 +20,7 @@ class Removed(msgspec.Struct):
     device: str | None  # The device that is now free for another job.
     set_aside: str | None  # The folder that holds what restores cut from the user's files. It stays.
     left: list[str]  # The names in the directory that wpp did not write.
+    set_aside_bytes: int = 0
 
 
 def remove(directory: Directory, *, force: bool) -> Removed:
@@ -37,6 +38,7 @@ def remove(directory: Directory, *, force: bool) -> Removed:
                 way_out = "To remove the store and leave its device as it is, add --force."
                 raise StoreError(f"{str(error).rstrip('.')}.\n{way_out}") from None
         freed = os.stat(directory.file(DATA)).st_blocks * 512 if directory.has(DATA) else 0
+        freed += space.usage(directory.file(UNDO)).size
         directory.clear()
     finally:
         os.close(lock)
@@ -46,7 +48,12 @@ def remove(directory: Directory, *, force: bool) -> Removed:
     with suppress(OSError):
         os.rmdir(directory.path)
     return Removed(
-        os.fsdecode(directory.path), freed, os.fsdecode(device) if device else None, set_aside, left
+        os.fsdecode(directory.path),
+        freed,
+        os.fsdecode(device) if device else None,
+        set_aside,
+        left,
+        space.usage(directory.file(SET_ASIDE)).size,
     )
 
 

@@ -2,11 +2,17 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from typing import Any
 
 import msgspec
 
 from wpp_user.control.client import garbled
+from wpp_user.directory import Directory
+from wpp_user.errors import WppError
+from wpp_user.reports import set_aside, undo
+from wpp_user.reports.set_aside import SetAside
+from wpp_user.reports.undo import Undo
 
 
 class Process(msgspec.Struct):
@@ -35,6 +41,8 @@ class Status(msgspec.Struct):
     last_generation: int | None
     last_saved: float | None
     blockers: list[str]  # What would make a save fail.
+    undo: Undo | None = None  # None if the store cannot be read, as another user's.
+    set_aside: SetAside | None = None
 
 
 def parse(answer: dict[str, Any]) -> Status:
@@ -42,3 +50,11 @@ def parse(answer: dict[str, Any]) -> Status:
         return msgspec.convert(answer, Status)
     except (msgspec.ValidationError, UnicodeError):
         raise garbled() from None
+
+
+def add_files(status: Status, directory: Directory) -> None:
+    """The supervisor's answer is worth having even if the store cannot be read."""
+    with suppress(WppError, OSError):
+        directory.check_access()
+        status.set_aside = set_aside.measure(directory)
+        status.undo = undo.preview(directory)

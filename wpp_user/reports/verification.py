@@ -9,7 +9,7 @@ import msgspec
 from wpp_user.directory import Directory
 from wpp_user.errors import NoSave, StoreDamaged
 from wpp_user.firmware import Firmware
-from wpp_user.reports import store
+from wpp_user.reports import store, undo
 from wpp_user.results import Listener
 from wpp_user.state.unsealed import read_image
 
@@ -22,6 +22,8 @@ class Verdict(msgspec.Struct):
     damage: str | None  # None if it is whole.
     stored_bytes: int
     seconds: float
+    undo_damage: str | None = None  # To the logs and copies that take its files back.
+    unrewindable: str | None = None  # Why its files cannot be rewound, be that damage or not.
 
 
 def damage_in(firmware: Firmware, number: int, listener: Listener) -> str | None:
@@ -32,6 +34,14 @@ def damage_in(firmware: Firmware, number: int, listener: Listener) -> str | None
     except StoreDamaged as error:
         return str(error)
     return None
+
+
+def _check_undo_record(directory: Directory, verdicts: list[Verdict]) -> None:
+    problems = undo.verify(directory, (verdict.generation for verdict in verdicts))
+    for verdict in verdicts:
+        if problem := problems.get(verdict.generation):
+            verdict.unrewindable = problem.reason
+            verdict.undo_damage = problem.reason if problem.cause == "damaged" else None
 
 
 def verify(directory: Directory, number: int | None, listener: Listener) -> list[Verdict]:
@@ -50,5 +60,6 @@ def verify(directory: Directory, number: int | None, listener: Listener) -> list
                 else:
                     verdicts.insert(0, Verdict(each, damage, sizes[each], time.monotonic() - began))
         if verdicts:
+            _check_undo_record(directory, verdicts)
             return verdicts
     raise NoSave(f"{directory} replaces its saves faster than they can be checked; raise --keep or --every")
