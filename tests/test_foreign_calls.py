@@ -69,3 +69,17 @@ def test_a_32_bit_program_runs_and_outlives_a_refused_save(job):
     job.process.communicate(b"some text\n")
     assert job.wait() == 0
     assert (job.dir / "copy").read_bytes() == b"some text\n"
+
+
+def test_files_that_32_bit_calls_changed_go_back_with_the_job(job):
+    for name in ("shortened", "removed"):
+        (job.dir / name).write_text("text")
+    job.run([job.install("calls/driven/foreign_files.c")])
+    job.wait_until_ready()
+    job.snapshot()
+    job.go()
+    job.wait_for_output("^changed")
+    job.kill()
+    (job.dir / "end").touch()
+    job.restore()
+    job.finish()

@@ -23,9 +23,8 @@ int main(void)
         wait_for_go();
         return !has_flag(later, " lo");
     }
-    unsigned *arguments = memcpy(
-        low, (unsigned[]){(long)low + 6 * PAGE, PAGE, 3, MAP_PRIVATE | MAP_ANONYMOUS | MAP_FIXED | MAP_NORESERVE, -1, 0},
-        24);
+    unsigned how = MAP_PRIVATE | MAP_ANONYMOUS | MAP_FIXED | MAP_NORESERVE;
+    unsigned *arguments = memcpy(low, (unsigned[]){(long)low + 6 * PAGE, PAGE, PROT_READ, how, -1, 0}, 24);
     CHECK(!call_32_bit(MADVISE, (long)low + 2 * PAGE, PAGE, MADV_WIPEONFORK, 0));
     CHECK(!call_32_bit(MLOCK, (long)low + 4 * PAGE, PAGE, 0, 0));
     CHECK(call_32_bit(OLD_MMAP, (long)arguments, 0, 0, 0) == (long)low + 6 * PAGE);
