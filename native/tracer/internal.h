@@ -86,14 +86,14 @@ static inline int64_t now_us(void)
     return now.tv_sec * 1000000 + now.tv_nsec / 1000;
 }
 
-/* connects.c. These stops post no event. */
-#define STOP_CONNECT 200
-#define STOP_FAST_OPEN 201
+/* Stops of the filter that are dealt with in C. Their numbers lie above those of the events. */
+enum { STOP_CONNECT = 200, STOP_FAST_OPEN, STOP_SOCKET_OPTION, STOP_SIGNAL_WAIT };
+
+/* connects.c */
 extern bool connects_are_counted;
 void note_connect(pid_t tid, uint64_t address, uint32_t size);
 
 /* socket_options.c */
-#define STOP_SOCKET_OPTION 202
 void note_setsockopt(pid_t tid, const uint64_t *arguments);
 
 /* events.c */
@@ -117,7 +117,6 @@ void serve_stops(int64_t deadline_us);
 void resume_from_signal(struct thread *thread, int signal);
 
 /* signals.c */
-#define STOP_SIGNAL_WAIT 202
 bool signal_is_watched(struct thread *thread, int signal);
 bool signal_may_park(struct thread *thread);
 void signal_withhold(struct thread *thread, int signal);
