@@ -16,11 +16,14 @@ from bench.experiments import (
     startup,
     storm,
     throughput,
+    undo,
+    undo_pause,
 )
 
 _IN_ORDER = (
     *(drained, full, scale, loaded, pause),
     *(throughput, mapping, storm, neighbour, startup),
     *(memory, idle, sparse),
+    *(undo, undo_pause),
 )
 EXPERIMENTS: dict[str, ModuleType] = {module.__name__.rpartition(".")[2]: module for module in _IN_ORDER}
