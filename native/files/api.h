@@ -20,3 +20,8 @@ int blocks_copy_changed(int source, uint64_t size, uint64_t first, uint64_t end,
                         uint8_t *changed, int sink);
 /* A checksum of the file whose blocks have these hashes. */
 uint64_t blocks_digest(const struct block_hash *hashes, uint64_t count);
+
+#define DIRTY_STEP 65536
+
+/* Puts a 1 in `marks` for each step of the file that has a page which is not written back yet. */
+int blocks_find_dirty(int fd, uint64_t size, uint8_t *marks);

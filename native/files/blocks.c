@@ -13,6 +13,8 @@
 #define WORDS (FILE_BLOCK / sizeof(uint64_t))
 /* These stay in a core's own cache between the read and the hash. */
 #define BLOCKS_A_READ 32
+#define STEPS_A_LOOK 64
+#define CALL_CACHESTAT 451
 
 typedef unsigned __int128 wide;
 
@@ -105,4 +107,25 @@ uint64_t blocks_digest(const struct block_hash *hashes, uint64_t count)
         if (hashes[i].low | hashes[i].high)
             digest += mix(mix(hashes[i].low + i) ^ hashes[i].high);
     return digest;
+}
+
+static int is_dirty(int fd, uint64_t offset, uint64_t length)
+{
+    uint64_t range[2] = {offset, length};
+    struct {
+        uint64_t cached, dirty, being_written, evicted, recently_evicted;
+    } pages;
+    return syscall(CALL_CACHESTAT, fd, range, &pages, 0) ? -errno : pages.dirty || pages.being_written;
+}
+
+int blocks_find_dirty(int fd, uint64_t size, uint8_t *marks)
+{
+    int dirty = 0;
+    for (uint64_t start = 0; start < size && dirty >= 0; start += STEPS_A_LOOK * DIRTY_STEP) {
+        uint64_t end = MIN(start + STEPS_A_LOOK * DIRTY_STEP, size);
+        if ((dirty = is_dirty(fd, start, end - start)) > 0)
+            for (uint64_t at = start; at < end && dirty >= 0; at += DIRTY_STEP)
+                marks[at / DIRTY_STEP] = dirty = is_dirty(fd, at, DIRTY_STEP);
+    }
+    return MIN(dirty, 0);
 }

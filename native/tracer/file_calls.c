@@ -214,6 +214,9 @@ static bool matters_by_descriptor(pid_t tid, int number, const uint64_t *argumen
         return false;
     if (number == SYS_mmap && (!(arguments[3] & MAP_SHARED) || arguments[3] & MAP_ANONYMOUS))
         return false;
+    /* These change a file without making a page dirty. */
+    if (number == SYS_ftruncate || number == SYS_fallocate)
+        return true;
     /* The file of any other description was dealt with when it was opened. */
     return call->action == FILE_OVERWRITE ? appends(tid, call->directory) : !is_skipped(tid, call->directory);
 }

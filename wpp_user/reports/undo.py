@@ -19,11 +19,12 @@ from wpp_user.reports import space, store
 from wpp_user.state.image import UndoState
 from wpp_user.state.unsealed import read_image
 from wpp_user.text import shown
-from wpp_user.undo import copies, traits
+from wpp_user.undo import traits
 from wpp_user.undo.entries import AnyStep, Changed, Removed
 from wpp_user.undo.history import LOST, History
 from wpp_user.undo.plan import Change, Kind, Plan
 from wpp_user.undo.record import Gap, Record
+from wpp_user.undo.saved import open_copy
 
 Cause = Literal["unrecorded", "given-up", "damaged", "passed", "blocked"]
 
@@ -154,7 +155,7 @@ def _damage_to(history: History, step: AnyStep) -> str | None:
     # The checksums of a log and of a generation cover the copies that are in them.
     if not isinstance(step, Changed | Removed) or not step.copy or not step.copy.layers:
         return None
-    with suppress(StoreDamaged), copies.opened(history, step.copy, step.node.size, lambda *_: None) as saved:
+    with suppress(StoreDamaged), open_copy(history, step.copy, step.node.size, lambda *_: None) as saved:
         if step.copy.digest is None or saved.digest() == step.copy.digest:
             return None
     return f"the store's copy of {shown(step.path)} is damaged"

@@ -59,7 +59,7 @@ class Restore:
         self._on_failure, self._cleanup = ExitStack(), ExitStack()
         self._restoring = Restoring(job, policy, self._cleanup, self._on_failure)
         self.undo = UndoRestore(self._restoring, saved)
-        self._files = FileRestore(self._restoring, self._image.files)
+        self.files = FileRestore(self._restoring, self._image.files)
         self._descriptors = Placement(self._restoring, self._image.descriptors)
         self._warnings: list[str] = []
 
@@ -74,19 +74,16 @@ class Restore:
         found = [
             *check.obstacles(self._image, isolated=self._job.isolated),
             *self.undo.obstacles(),
-            *self.file_obstacles(),
+            *self.files.obstacles(),
             *self._descriptors.obstacles(),
         ]
         return list(dict.fromkeys(found))
-
-    def file_obstacles(self) -> list[str]:
-        return list(self._files.obstacles())
 
     def build(self, lock: int, spaces: Spaces, seccomp_filter: bytes) -> Init:
         with _failing_clearly():
             self._init = self._start_init(lock)
             self.undo.rewind()
-            self._files.prepare()
+            self.files.prepare()
             tree = TreeBuilder(
                 self._restoring, self._image.tree, self._on_birth, self._descriptors.start_session
             )
@@ -161,7 +158,7 @@ class Restore:
             return
         # Without capabilities, the only way to get /proc/PID/exe right is to execute that file.
         remote = blank.remote
-        (number,) = blank.lend([self._files.open(self._image.processes[blank.inner].memory.executable)])
+        (number,) = blank.lend([self.files.open(self._image.processes[blank.inner].memory.executable)])
         remote.execute(number)
         remote.gadget = vdso.find_gadget(blank.pid, procfs.maps(blank.pid))
         remote.map_restorer(_RESTORER_SIZE, self._restoring.init.remote.start)
@@ -172,13 +169,13 @@ class Restore:
         parked = memory.clear(blank, remote.start + remote.size)
         prctl.queue(remote, blank.pid, prctl.BEFORE_PAGES, saved.settings)
         vdso_state.restore(blank, parked, saved.memory.vdso, self._image.machine.vdso)
-        self._warn(blank, memory.map_regions(self._files, blank, regions))
+        self._warn(blank, memory.map_regions(self.files, blank, regions))
         self._warn(blank, process.failures(numa.restore(remote, saved.memory.policies)))
         space = AddressSpace(self._job, saved.memory.space)
         self._on_failure.callback(space.writes.disarm)
         pages.load(self._firmware, blank, space, regions)
         pages.start_tracking(blank, space)
-        executable = self._files.open(saved.memory.executable) if self._job.isolated else None
+        executable = self.files.open(saved.memory.executable) if self._job.isolated else None
         memory.finish(blank, saved.memory, regions, executable)
         space.regions.begin(saved.memory.brk)
         if saved.memory.lock_future or prctl.MERGE_ALL in saved.settings:
@@ -187,7 +184,7 @@ class Restore:
 
     def _set_up(self, blank: Blank, saved: process.ProcessState) -> None:
         self._job.part(Ptracers).queue_restore(blank, saved.ptracer)
-        self._warn(blank, process.set_up(blank, saved, self._files.open(saved.directory)))
+        self._warn(blank, process.set_up(blank, saved, self.files.open(saved.directory)))
         for each in saved.threads:
             thread.queue_name(blank, self._restoring.outer_ids[each.tid], each.name)
         blank.remote.run()

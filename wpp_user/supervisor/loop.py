@@ -34,6 +34,7 @@ from wpp_user.undo.gate import Gate
 if TYPE_CHECKING:
     from wpp_user.persist.save import Save
     from wpp_user.supervisor.drain import Drain
+    from wpp_user.undo.recorder import Recorder
 
 # A program that ends sooner does not pay for what only a save needs.
 _WARM_UP_AFTER = 0.05
@@ -90,7 +91,7 @@ class Supervisor:
         self._chores: list[Callable[[], None]] = []  # What needs the firmware to itself.
         self._warm_up_at = time.monotonic() + _WARM_UP_AFTER
         self._next_snapshot = time.monotonic() + (options.every or _NEVER)
-        self._ended = self.persisted = False
+        self._ended = self.persisted = self._is_preparing = False
         self._sources = {
             post.signals: self._on_signals,
             post.server.fileno(): self._on_clients,
@@ -159,7 +160,7 @@ class Supervisor:
 
     def _deadline(self) -> float:
         soonest = min(self._relay.deadline(), self._gate.deadline())
-        if self._worker.busy:
+        if self._worker.busy or (self._is_preparing and self._recorder().is_preparing):
             return soonest
         if self._requests or self._chores:
             return 0.0
@@ -264,7 +265,7 @@ class Supervisor:
             self._stop_worker()
             while self._chores:
                 self._chores.pop(0)()
-            if self._requests:
+            if self._requests and self._is_ready_to_save():
                 self._save()
         elif not self._worker.busy:
             if not self._drain and now >= self._warm_up_at:
@@ -297,9 +298,7 @@ class Supervisor:
 
         try:
             if self._options.every or self._gate.recorder:
-                from wpp_user.undo.recorder import Recorder
-
-                self._post.job.part(Recorder).copy_ahead()
+                self._recorder().copy_ahead()
             self._worker.start(drain.prepare(), done)
         except Exception as error:
             done(error)
@@ -312,8 +311,22 @@ class Supervisor:
             self._firmware.interrupt(False)
             self._drain.stopping = False
 
+    def _recorder(self) -> Recorder:
+        from wpp_user.undo.recorder import Recorder
+
+        return self._post.job.part(Recorder)
+
+    def _is_ready_to_save(self) -> bool:
+        """A snapshot waits while the job's large files are read. A persist needs no copy of them."""
+        if any(request.persist for request in self._requests):
+            return True
+        if not self._is_preparing:
+            self._is_preparing = True
+            self._recorder().prepare_snapshot()
+        return not self._recorder().is_preparing
+
     def _save(self) -> None:
-        requests, self._requests = self._requests, []
+        requests, self._requests, self._is_preparing = self._requests, [], False
         if not any(request.persist for request in requests):
             self._saves.snapshot(requests)
         elif saved := self._persist(requests):

@@ -109,7 +109,7 @@ def policy_of(wish: Wish) -> Policy:
 
 def _stop_if_ahead(restore: Restore, image: Image) -> None:
     # A store from before the undo record does not say whether the job was ever restored from it.
-    if restore.undo.files_are_ahead or (image.undo.position < 0 and restore.file_obstacles()):
+    if restore.undo.files_are_ahead or (image.undo.position < 0 and any(restore.files.obstacles())):
         raise FilesAhead
 
 

@@ -2,34 +2,32 @@
 
 from __future__ import annotations
 
-import errno
 import fcntl
 import os
 import re
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
 from functools import partial
 
-from wpp_native.process import ffi, lib
-from wpp_user.errors import StoreDamaged
 from wpp_user.linux.aside import Aside
 from wpp_user.linux.fds import closing
-from wpp_user.linux.syscalls import checked
+from wpp_user.state.files.contents import has_settled
 from wpp_user.state.files.extents import chunks, data_extents, merged, whole_pages, without
+from wpp_user.state.files.inodes import Version, version
 from wpp_user.state.files.record import Extents
-from wpp_user.text import shown
+from wpp_user.undo.dirty_pages import DirtyPages, write_back
 from wpp_user.undo.entries import Copy, Layer
+from wpp_user.undo.hashes import BLOCK, Hashes
 from wpp_user.undo.history import History, Writer
 from wpp_user.undo.log import sync_directory
 
 LARGEST_INLINE = 64 << 10
-_BLOCK = lib.FILE_BLOCK
-_HASH_SIZE = 16
 _FICLONE = 0x40049409
 # Between two looks at the room and at whether to stop.
 _STEP = 16 << 20
 _MOST_THREADS = 4
 _MOST_LAYERS = 64
+_ATTEMPTS = 2
 
 
 def reflink(source: int, sink: int) -> bool:
@@ -40,29 +38,9 @@ def reflink(source: int, sink: int) -> bool:
     return True
 
 
-class _Hashes:
-    """One for each block of a file."""
-
-    def __init__(self) -> None:
-        self._bytes = bytearray()
-
-    def resize(self, size: int) -> None:
-        length = whole_pages(size) // _BLOCK * _HASH_SIZE
-        self._bytes = self._bytes[:length].ljust(length, b"\0")
-
-    def update(self, fd: int, size: int, start: int, end: int, changed: bytearray, sink: int = -1) -> None:
-        hashes = ffi.from_buffer("struct block_hash[]", self._bytes)
-        marks = ffi.from_buffer("uint8_t[]", changed)
-        checked(lib.blocks_copy_changed(fd, size, start // _BLOCK, end // _BLOCK, hashes, marks, sink))
-
-    def digest(self) -> int:
-        hashes = ffi.from_buffer("struct block_hash[]", self._bytes)
-        return lib.blocks_digest(hashes, len(hashes))
-
-
 def _marked(changed: bytearray, start: int, end: int) -> Extents:
-    runs = re.compile(b"\1+").finditer(changed, start // _BLOCK, end // _BLOCK)
-    return [(run.start() * _BLOCK, run.end() * _BLOCK) for run in runs]
+    runs = re.compile(b"\1+").finditer(changed, start // BLOCK, end // BLOCK)
+    return [(run.start() * BLOCK, run.end() * BLOCK) for run in runs]
 
 
 class Mirror:
@@ -71,9 +49,13 @@ class Mirror:
     def __init__(self, history: Writer) -> None:
         self._history = history
         self._layers: list[Layer] = []
-        self._hashes = _Hashes()
+        self._hashes = Hashes()
         self._data: Extents = []  # Where the layers may have more than zeros.
-        self._is_partial = False
+        self._is_partial = self._is_trusted = False
+        self._dirty: DirtyPages | None = None  # Since the last update, if that can be told.
+        self._settled: Version | None = None  # The file's at that update, if any change must show in it.
+        # A long write sets the timestamps as it begins, so they count only after a look at the stopped job.
+        self._settling: Version | None = None
         self._new_names: list[bytes] = []  # Of the update that is under way.
 
     @property
@@ -91,21 +73,72 @@ class Mirror:
         return self._is_partial or size > self._layers[-1].size * 1.05
 
     def start_again(self) -> None:
-        self._layers, self._hashes, self._data = [], _Hashes(), []
+        self._dirty = self._settled = self._settling = None
+        self._layers, self._hashes, self._data = [], Hashes(), []
 
-    def update(self, fd: int, *, hurry: bool, stop: Callable[[], bool] = bool) -> Copy | None:
-        """None if it was told to stop; the next update then has less to copy. `make_durable` must follow."""
+    def distrust_dirty_pages(self) -> None:
+        """Any thread may call it, for a change that leaves no page dirty."""
+        self._is_trusted = False
+
+    def prepare(self, fd: int, stop: Callable[[], bool], *, stamps_stores: bool) -> None:
+        """Reads the file while the job still runs, so that an update right afterwards has little to read.
+
+        `stamps_stores` says that its file system sets the timestamps at the first store to a clean page.
+        """
+        for _ in range(_ATTEMPTS):
+            if self._is_current(found := os.fstat(fd)):
+                return
+            self._is_trusted, self._dirty, self._settling = True, None, None
+            write_back(fd)
+            if self._is_reflink:
+                return
+            dirty = DirtyPages(fd)
+            if not self.update(fd, hurry=True, stop=stop) or self._is_reflink:
+                return
+            self._dirty, self._settling = (
+                dirty,
+                version(found) if stamps_stores and has_settled(found) else None,
+            )
+            if dirty.is_intact or not dirty.is_usable:
+                return
+            # The disk was busy, perhaps with this very copy.
+            make_durable(self._history, [Copy(layers=self._layers)])
+
+    def _is_current(self, found: os.stat_result) -> bool:
+        return self._settled == version(found) and self.is_whole
+
+    @property
+    def _is_reflink(self) -> bool:
+        return bool(self._layers) and self._layers[0].extents is None
+
+    def _suspect_parts(self, fd: int, size: int) -> Extents:
+        """Also brings `_data` up to date."""
+        dirty, self._dirty, beyond = self._dirty, None, [(whole_pages(size), 2**63)]
+        if self._is_current(os.fstat(fd)):
+            return []
+        self._settled, self._settling = self._settling, None
+        changed = dirty.changed(fd, size) if dirty and self._is_trusted else None
+        self._data = without(
+            merged(self._data + (data_extents(fd, size) if changed is None else changed)), beyond
+        )
+        return self._data if changed is None else without(changed, beyond)
+
+    def update(self, fd: int, *, hurry: bool, stop: Callable[[], bool] | None = None) -> Copy | None:
+        """`stop` is for when the job runs meanwhile. If that says so, this returns None, and the next
+        update has less to copy. `make_durable` must follow."""
+        if stop:
+            self._settling = None
         if not self.is_whole or len(self._layers) > 4 * _MOST_LAYERS:
             self.start_again()
         self._history.keep(layer.name for layer in self._layers)
         size, self._new_names, self._is_partial = os.fstat(fd).st_size, [], False
         try:
             if clone := self._clone(fd, size):
-                self._layers, self._hashes, self._data = [clone], _Hashes(), []
+                self._layers, self._hashes, self._data = [clone], Hashes(), []
                 return Copy(layers=[clone])
-            if self._layers and self._layers[0].extents is None:
+            if self._is_reflink:
                 self.start_again()
-            self._is_partial = not self._add_layers(fd, size, hurry, stop)
+            self._is_partial = not self._add_layers(fd, size, hurry, stop or bool)
         except BaseException:
             self._history.discard(self._new_names)
             self.start_again()
@@ -113,7 +146,7 @@ class Mirror:
         return None if self._is_partial else Copy(layers=self._layers.copy(), digest=self._hashes.digest())
 
     def _clone(self, fd: int, size: int) -> Layer | None:
-        if self._layers and self._layers[0].extents is not None:
+        if self._layers and not self._is_reflink:
             return None
         name = self._history.new_name()
         with closing(self._create(name)) as sink:
@@ -128,11 +161,9 @@ class Mirror:
 
     def _add_layers(self, fd: int, size: int, hurry: bool, stop: Callable[[], bool]) -> bool:
         self._hashes.resize(size)
-        end = whole_pages(size)
-        self._data = without(merged(self._data + data_extents(fd, size)), [(end, 2**63)])
-        pieces = list(chunks(self._data, _STEP))
+        pieces = list(chunks(self._suspect_parts(fd, size), _STEP))
         count = min(len(os.sched_getaffinity(0)), _MOST_THREADS, len(pieces)) if hurry else 1
-        changed, made = bytearray(end // _BLOCK), list[Layer]()
+        changed, made = bytearray(whole_pages(size) // BLOCK), list[Layer]()
         waiting = pieces[::-1]
         work = partial(self._add_layer, fd, size, waiting, changed, made, stop)
         with ExitStack() as helpers:
@@ -174,73 +205,3 @@ def make_durable(history: History, copies: list[Copy]) -> None:
             os.fsync(file.fileno())
     if names:
         sync_directory(history.path)
-
-
-class Saved:
-    """The bytes of a copy, ready to be read."""
-
-    def __init__(self, size: int, parts: list[tuple[int, int, int, int]]) -> None:
-        self._size = size
-        self._parts = sorted(parts)  # The start and end in the original, and a descriptor and offset.
-        self.extents = merged([(start, end) for start, end, _, _ in self._parts])
-
-    def pieces(self) -> Iterator[tuple[int, bytes]]:
-        """The offset and bytes of all that is not a hole."""
-        for start, end, fd, stored_at in self._parts:
-            for offset, length in chunks([(start, min(end, self._size))]):
-                yield offset, os.pread(fd, length, stored_at + offset - start).ljust(length, b"\0")
-
-    def differences(self, fd: int) -> Iterator[tuple[int, bytes]]:
-        """The pieces that the file does not hold. What lies past the copy's end is not looked at."""
-        for offset, data in self.pieces():
-            if os.pread(fd, len(data), offset) != data:
-                yield offset, data
-        size = min(self._size, os.fstat(fd).st_size)
-        for offset, length in chunks(without(data_extents(fd, size), [*self.extents, (size, 2**63)])):
-            if os.pread(fd, length, offset).strip(b"\0"):
-                yield offset, bytes(length)
-
-    def digest(self) -> int:
-        hashes, changed = _Hashes(), bytearray(whole_pages(self._size) // _BLOCK)
-        hashes.resize(self._size)
-        with closing(os.memfd_create("wpp")) as scratch:
-            for offset, data in self.pieces():
-                os.pwrite(scratch, data, offset)
-                hashes.update(scratch, self._size, offset, whole_pages(offset + len(data)), changed)
-                os.ftruncate(scratch, 0)
-        return hashes.digest()
-
-
-@contextmanager
-def opened(history: History, copy: Copy, size: int, load: Callable[[int, int, int], None]) -> Iterator[Saved]:
-    """`load` writes so many bytes of a space of the generation to a descriptor."""
-    with ExitStack() as files:
-        if not copy.layers:
-            fd = files.enter_context(closing(os.memfd_create("wpp")))
-            os.ftruncate(fd, size)
-            load(copy.space, size, fd) if copy.space else os.pwrite(fd, copy.inline, 0)
-            yield Saved(size, [(start, end, fd, start) for start, end in data_extents(fd, size)])
-            return
-        parts, hidden = [], [(whole_pages(size), 2**63)]
-        for layer in reversed(copy.layers):
-            fd = files.enter_context(closing(_open_layer(history, layer)))
-            hidden = merged([*hidden, (whole_pages(layer.size), 2**63)])
-            extents = data_extents(fd, layer.size) if layer.extents is None else layer.extents
-            visible, stored_at = without(extents, hidden)[::-1], 0
-            for start, end in extents:
-                stored_at = start if layer.extents is None else stored_at
-                while visible and visible[-1][0] < end:
-                    low, high = visible.pop()
-                    parts.append((low, high, fd, stored_at + low - start))
-                stored_at += end - start
-            hidden = merged(hidden + extents)
-        yield Saved(size, parts)
-
-
-def _open_layer(history: History, layer: Layer) -> int:
-    try:
-        return os.open(history.file(layer.name), os.O_RDONLY | os.O_NOFOLLOW)
-    except OSError as error:
-        if error.errno != errno.ENOENT:
-            raise
-        raise StoreDamaged(f"{shown(history.file(layer.name))} is missing") from None

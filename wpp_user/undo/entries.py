@@ -85,6 +85,7 @@ class Removed(Step, tag="removed"):
     kept: bytes = b""  # A hard link in the undo directory,
     twin: bytes = b""  # or another name that it has,
     copy: Copy | None = None  # or its bytes.
+    temporary: bool = False  # Then the generation has it too.
 
 
 class Moved(Step, tag="moved"):

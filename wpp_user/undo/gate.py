@@ -34,7 +34,7 @@ _PATIENCE = 1.0
 _NEVER = float("inf")
 _NAMING = (Action.CREATE, Action.LINK, Action.REMOVE, Action.RENAME)
 
-Outcome = Callable[[bool], None]
+Outcome = Callable[[int], None]  # Is given the call's result.
 
 
 class _UnderWay(NamedTuple):
@@ -49,6 +49,8 @@ class Gate:
         self._job = job
         self.recorder: Recorder | None = None  # While there is a save to go back to.
         self.on_first_change: Callable[[], None] | None = None
+        # For the calls that can change a file's bytes without making a page dirty.
+        self.on_resize: Callable[[os.stat_result], None] | None = None
         self.traits = 0
         self._store = os.path.realpath(job.store)
         self._disks, self._temporaries = job.part(Disks), job.part(Temporaries)
@@ -77,7 +79,9 @@ class Gate:
         self._poll.register(fd, select.EPOLLIN)
 
     def update_stops(self) -> None:
-        file_calls.want(descriptors=self.recorder is not None, syncs=not self.traits & traits.SYNCS)
+        file_calls.want(
+            descriptors=bool(self.recorder or self.on_resize), syncs=not self.traits & traits.SYNCS
+        )
         file_calls.skip_attributes_of(0, 0)
 
     def watch_terminal_of(self, tid: int, fd: int) -> None:
@@ -87,6 +91,10 @@ class Gate:
     def _watch_own_terminal(self, path: bytes, found: os.stat_result) -> None:
         if traits.is_pty(found) and found.st_rdev not in self._job.streams.terminals.values():
             self._keyboard.watch(path)
+
+    @property
+    def is_idle(self) -> bool:
+        return not self._under_way
 
     def deadline(self) -> float:
         tick = self.recorder.next_tick if self.recorder else _NEVER
@@ -99,7 +107,7 @@ class Gate:
             self._waiting.append(event)
         elif event.kind == EventKind.FILE_DONE:
             try:
-                self._conclude(event.tid, event.result >= 0)
+                self._conclude(event.tid, event.result)
             finally:
                 file_calls.finish(event.tid)
         elif self._under_way:
@@ -107,15 +115,16 @@ class Gate:
             for tid in [tid for tid, call in self._under_way.items() if call.pid == event.pid]:
                 self._conclude(tid, None)
 
-    def _conclude(self, tid: int, succeeded: bool | None) -> None:
-        if call := self._under_way.pop(tid, None):
+    def _conclude(self, tid: int, result: int | None) -> None:
+        if call := self._under_way.get(tid):
+            if result is None and self.recorder:
+                self.recorder.forget()
+            elif result is not None:
+                for outcome in call.outcomes:
+                    self._guarded(outcome, result)
+            del self._under_way[tid]
             if not self._under_way:
                 self._busy_until = 0.0
-            if succeeded is None and self.recorder:
-                self.recorder.forget()
-            elif succeeded is not None:
-                for outcome in call.outcomes:
-                    self._guarded(outcome, succeeded)
 
     def on_wake(self) -> None:
         for fd, _ in self._poll.poll(0):
@@ -177,6 +186,14 @@ class Gate:
             self._disks.will_change(path, other.path if other and call.action == Action.RENAME else b"")
         if self.on_first_change:
             self.on_first_change()
+        truncates = call.action == Action.OPEN and call.flags & os.O_TRUNC
+        if (
+            (tell := self.on_resize)
+            and (found := target.stat)
+            and (truncates or call.action == Action.OVERWRITE)
+        ):
+            tell(found)
+            outcomes.append(lambda _: tell(found))
         if outcome := self._note_temporary(call, target, other):
             outcomes.append(outcome)
         if self.recorder and (outcome := self.recorder.before(tid, call, target, other)):
@@ -233,4 +250,4 @@ class Gate:
 
 
 def _on_success(work: Callable[[], None]) -> Outcome:
-    return lambda succeeded: work() if succeeded else None
+    return lambda result: work() if result >= 0 else None

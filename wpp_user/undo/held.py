@@ -29,17 +29,22 @@ class Writable(NamedTuple):
     descriptions: int  # For writing, of those that the job can close.
     user: User | None = None
     file: File | None = None  # None for a standard stream.
+    descriptor: tuple[int, int] | None = None  # One of them: an inner PID, and a number.
     leased: bool = False  # Opening it would send the job a signal.
 
 
 def writable_files(job: Job, image: Image) -> Iterator[Writable]:
     descriptions: dict[int, list[OpenFile]] = {}
-    leased = set()
-    for description in image.descriptors.descriptions.values():
+    leased, descriptors = set(), {}
+    holders = {
+        each.id: (pid, each.number) for pid, table in image.descriptors.tables.items() for each in table
+    }
+    for id, description in image.descriptors.descriptions.items():
         if isinstance(opened := description.record, OpenFile):
             index = split_id(opened.file)[0]
             if opened.flags & os.O_ACCMODE:
                 descriptions.setdefault(index, []).append(opened)
+                descriptors[index] = holders.get(id)
             if any(lock.kind == "lease" for lock in description.locks):
                 leased.add(index)
     seen = set()
@@ -50,7 +55,17 @@ def writable_files(job: Job, image: Image) -> Iterator[Writable]:
             seen.add(identity(found))
             count = UNKNOWN if file.uses & record.MAPS else len(writers)
             level, appends = _level(file, writers)
-            yield Writable(file.path, found, level, appends, count, _user(file), file, index in leased)
+            yield Writable(
+                file.path,
+                found,
+                level,
+                appends,
+                count,
+                _user(file),
+                file,
+                descriptors.get(index),
+                index in leased,
+            )
     for stream in STREAMS:
         if (each := _stream(job.streams.copies.get(stream))) and identity(each.stat) not in seen:
             seen.add(identity(each.stat))

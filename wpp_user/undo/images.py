@@ -69,8 +69,6 @@ class Images:
         return copy
 
     def _mirror(self, found: os.stat_result) -> Mirror:
-        if identity(found) not in self._mirrors:
-            self._mirrors = {key: mirror for key, mirror in self._mirrors.items() if mirror.is_whole}
         return self._mirrors.setdefault(identity(found), Mirror(self._history))
 
     def is_quick(self, found: os.stat_result) -> bool:
@@ -105,6 +103,23 @@ class Images:
                 mirror.start_again()
             if not mirror.is_whole or mirror.lacks_much_of(found.st_size):
                 self.start(work)
+
+    def prepare(self, files: list[tuple[bytes, os.stat_result]]) -> None:
+        """For the files that a snapshot is about to copy."""
+
+        def work() -> None:
+            for path, mirror, magic in mirrors:
+                with suppress(OSError), closing(open_to_read(path)) as fd:
+                    mirror.prepare(fd, lambda: self._stopping, stamps_stores=magic in filesystems.DISKS)
+
+        self.stop()
+        magic_of = self._job.part(filesystems.FileSystems).magic
+        mirrors = [(path, self._mirror(found), magic_of(found.st_dev, path)) for path, found in files]
+        self.start(work)
+
+    def note_resize(self, found: os.stat_result) -> None:
+        if mirror := self._mirrors.get(identity(found)):
+            mirror.distrust_dirty_pages()
 
     def _update(self, mirror: Mirror, source: bytes, *, hurry: bool) -> Copy | None:
         with closing(open_to_read(source)) as fd:
@@ -150,6 +165,10 @@ class Images:
             self._thread.join()
             self.collect()
         self._stopping = False
+
+    def forget_unused(self) -> None:
+        if not self.is_busy:
+            self._mirrors = {key: mirror for key, mirror in self._mirrors.items() if mirror.is_whole}
 
     def forget_ready(self) -> None:
         self._ready.clear()

@@ -12,12 +12,13 @@ from typing import Literal, NamedTuple
 from wpp_user.linux.fds import closing
 from wpp_user.state.files.contents import samples
 from wpp_user.state.files.inodes import birth, open_to_read
-from wpp_user.undo import copies, ended
+from wpp_user.undo import ended
 from wpp_user.undo.entries import CONTENTS, LENGTH, AnyStep, Changed, Created, Moved, Node, Removed
 from wpp_user.undo.history import History, boot_id
 from wpp_user.undo.lookup import is_below, parent_of, with_ancestors
 from wpp_user.undo.nodes import has_attributes
 from wpp_user.undo.record import Key, Record
+from wpp_user.undo.saved import open_copy
 
 Kind = Literal["created", "removed", "replaced", "moved", "changed", "appended", "attributes"]
 Loader = Callable[[int, int, int], None]
@@ -186,7 +187,7 @@ class Plan:
                 self.repeats[first.path] = Change(first.path, "appended", first.stream)
             return not stays
         if not (found := _look(place)):
-            return self._missing(first)
+            return _is_hidden(place) or self._missing(first)
         self._check_directory(first, place)
         is_same = self.is_copy or self.record.is_half_undone or found.st_ino == first.node.inode
         is_same &= stat.S_IFMT(found.st_mode) == stat.S_IFMT(first.node.mode)
@@ -234,15 +235,16 @@ class Plan:
         with (
             suppress(PermissionError),
             closing(open_to_read(place)) as fd,
-            copies.opened(self.history, step.copy, step.node.size, self.load) as saved,
+            open_copy(self.history, step.copy, step.node.size, self.load) as saved,
         ):
             return next(saved.differences(fd), None) is None
         return False
 
-    @staticmethod
-    def _begins_as_saved(step: Changed, place: bytes, found: os.stat_result) -> bool:
+    def _begins_as_saved(self, step: Changed, place: bytes, found: os.stat_result) -> bool:
         if found.st_size < step.node.size or not stat.S_ISREG(found.st_mode):
             return False
+        if not self.load:
+            return True
         with suppress(PermissionError), closing(open_to_read(place)) as fd:
             return step.samples in (None, samples(fd, step.node.size))
         return True
@@ -254,11 +256,19 @@ def is_node(path: bytes, found: os.stat_result, node: Node, *, follow: bool = Fa
 
 
 def _look(path: bytes) -> os.stat_result | None:
-    """A directory that the job has closed to itself hides what is in it until the rewind opens it."""
     try:
         return None if path.startswith(_GONE) else os.lstat(path)
     except OSError:
         return None
+
+
+def _is_hidden(path: bytes) -> bool:
+    """By a directory that the job has closed to itself, and that the rewind will open."""
+    try:
+        os.lstat(path)
+    except OSError as error:
+        return isinstance(error, PermissionError)
+    return False
 
 
 def _present_places(steps: list[AnyStep]) -> list[bytes]:

@@ -8,7 +8,7 @@ import os
 import stat
 import time
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from functools import partial
 
@@ -16,7 +16,7 @@ from wpp_user.linux import file_calls
 from wpp_user.linux.aside import Aside
 from wpp_user.linux.fds import identity
 from wpp_user.linux.file_calls import Action, FileCall
-from wpp_user.state.context import Job
+from wpp_user.state.context import Job, Process
 from wpp_user.state.files import filesystems
 from wpp_user.state.files.background import Watch
 from wpp_user.state.files.inodes import birth
@@ -61,6 +61,7 @@ class Recorder:
         self._next_search = 0.0
         self._failure: Exception | None = None  # Of the flush.
         self.holds_up_calls = False  # The first waiting call needs a copy that is being made.
+        self.is_preparing = False
         self.next_tick = 0.0
 
     def _kept(self) -> list[int]:
@@ -72,7 +73,12 @@ class Recorder:
     # At a save and at a restore
 
     def go_on_from(
-        self, image: Image, *, restored: bool, known: Mapping[bytes, Copy] | None = None
+        self,
+        image: Image,
+        processes: Iterable[Process],
+        *,
+        restored: bool,
+        known: Mapping[bytes, Copy] | None = None,
     ) -> Callable[[], None]:
         """For when the job is stopped, and about to run on from that generation.
 
@@ -96,15 +102,25 @@ class Recorder:
             self._gate.recorder, self._epoch, self._appended = self, Epoch(self._twins), {}
             self._gate.update_stops()
             self.next_tick, self._next_search = time.monotonic() + _TICK, 0.0
-            self._writers.start_counting(Counter({identity(f.stat): f.descriptions for f in files}))
+            self._count_descriptions(files, {process.inner: process.task for process in processes})
             held = Held(image.undo.position, restored, [self._hold(file, known or {}) for file in files])
         except Exception as error:
             self.give_up(explain(error))
             return lambda: None
         return partial(self._flush, held)
 
-    def go_on_after_restore(self, image: Image, known: Mapping[bytes, Copy]) -> None:
-        self.go_on_from(image, restored=True, known=known)()
+    def _count_descriptions(self, files: list[Writable], tasks: dict[int, int]) -> None:
+        links = {
+            identity(file.stat): b"/proc/%d/fd/%d" % (tasks[file.descriptor[0]], file.descriptor[1])
+            for file in files
+            if file.descriptor
+        }
+        self._writers.start_counting(Counter({identity(f.stat): f.descriptions for f in files}), links)
+
+    def go_on_after_restore(
+        self, image: Image, processes: Iterable[Process], known: Mapping[bytes, Copy]
+    ) -> None:
+        self.go_on_from(image, processes, restored=True, known=known)()
         if self._failure:
             self.give_up(explain(self._failure))
 
@@ -151,7 +167,7 @@ class Recorder:
     def stop_background(self) -> None:
         self._images.stop()
         self._images.forget_ready()
-        self.holds_up_calls = False
+        self.holds_up_calls = self.is_preparing = False
 
     def interrupt(self) -> None:
         """A save needs the disk and the processors."""
@@ -160,6 +176,7 @@ class Recorder:
     def drop_unneeded(self, *, wait: bool) -> None:
         """For after a commit."""
         self._steps.committed()
+        self._images.forget_unused()
         work = Aside(partial(self._drop_before, min(self._kept(), default=0)))
         if wait:
             work.wait()
@@ -199,9 +216,24 @@ class Recorder:
 
     def copy_ahead(self) -> None:
         """For large files that the next snapshot will find open for writing."""
+        for path, found in self._large_outputs():
+            self._images.copy_ahead(path, found)
+
+    def _large_outputs(self) -> list[tuple[bytes, os.stat_result]]:
+        files = []
         for path in self._job.part(Watch).large_outputs if self._job.records_undo else ():
             with suppress(OSError):
-                self._images.copy_ahead(path, os.lstat(path))
+                if stat.S_ISREG((found := os.lstat(path)).st_mode):
+                    files.append((path, found))
+        return files
+
+    def prepare_snapshot(self) -> None:
+        """Begins to read those files, which the frozen job would otherwise wait for."""
+        if self._images.may_copy_ahead and not self.holds_up_calls and (files := self._large_outputs()):
+            self._gate.on_resize = self._images.note_resize
+            self._gate.update_stops()
+            self._images.prepare(files)
+            self.is_preparing = True
 
     # At a call
 
@@ -224,7 +256,7 @@ class Recorder:
                 self._watch(step, target.stat)
         if not call.path and not steps:
             return None
-        return partial(self._after, self.history.log, call, target, other, intent, steps)
+        return partial(self._after, self.history.log, tid, call, target, other, intent, steps)
 
     def _is_on_a_real_file_system(self, target: Target) -> bool:
         if not target.stat or stat.S_ISLNK(target.stat.st_mode):
@@ -235,16 +267,17 @@ class Recorder:
     def _after(
         self,
         log: object,
+        tid: int,
         call: FileCall,
         target: Target,
         other: Target | None,
         intent: Intent,
         steps: dict[int, AnyStep],
-        succeeded: bool,
+        result: int,
     ) -> None:
         if log is not self.history.log:
             return
-        if not succeeded:
+        if result < 0:
             if steps:
                 self.history.append(entries.Cancelled(list(steps)))
                 self.history.discard(s.kept for s in steps.values() if isinstance(s, Removed) and s.kept)
@@ -264,7 +297,7 @@ class Recorder:
         elif call.action in (Action.REMOVE, Action.RENAME):
             file_calls.skip_attributes_of(0, 0)
         if found and call.action == Action.OPEN and call.flags & os.O_ACCMODE:
-            self._writers.count_own(found)
+            self._writers.count_own(found, b"/proc/%d/fd/%d" % (tid, result))
 
     def forget(self) -> None:
         """Goes on as if after a save, but for the count of descriptions."""
@@ -285,10 +318,11 @@ class Recorder:
     def _on_background_done(self) -> None:
         self._images.collect()
         self.holds_up_calls &= self._images.is_busy
+        self.is_preparing &= self._images.is_busy
         self._log_other_writers()
 
     def _log_other_writers(self) -> None:
-        found = [*self._writers.take()]
+        found = [*self._writers.take(all_counted=self._gate.is_idle)]
         while self._found_outside:
             found.append(self._found_outside.pop())
         if self._gate.recorder:
@@ -305,6 +339,7 @@ class Recorder:
         if self._steps.end_unflushed():
             Aside(log.sync)
         self._check_names()
+        self._log_other_writers()
         if self._appended and not self._images.is_busy and time.monotonic() > self._next_search:
             self._next_search = float("inf")
             self._images.start(partial(self._search_for_writers, self._appended.copy()))

@@ -16,7 +16,7 @@ from wpp_user.state.files.record import APPENDS, CHANGES
 from wpp_user.state.files.temporary import Temporaries
 from wpp_user.state.image import Image
 from wpp_user.text import counted, explain, shown, size
-from wpp_user.undo import copies, ended, entries, traits
+from wpp_user.undo import ended, entries, traits
 from wpp_user.undo.entries import Changed, Moved, Removed
 from wpp_user.undo.gate import Gate
 from wpp_user.undo.history import History, Writer
@@ -25,6 +25,7 @@ from wpp_user.undo.plan import Plan
 from wpp_user.undo.record import Gap, Record
 from wpp_user.undo.recorder import Recorder
 from wpp_user.undo.rewind import Rewind
+from wpp_user.undo.saved import open_copy
 from wpp_user.undo.set_aside import SetAside
 
 _MOST_NAMED = 10
@@ -122,7 +123,7 @@ class UndoRestore:
             if isinstance(step, Changed | Removed) and step.copy and step.copy.layers:
                 with (
                     suppress(StoreDamaged),
-                    copies.opened(self.plan.history, step.copy, step.node.size, self._load) as saved,
+                    open_copy(self.plan.history, step.copy, step.node.size, self._load) as saved,
                 ):
                     if step.copy.digest is None or saved.digest() == step.copy.digest:
                         continue
@@ -216,4 +217,4 @@ class UndoRestore:
         ended.forget_end(self._job.store)
         for process in self._restoring.processes.values():
             self._job.part(Gate).watch_terminal_of(process.task, 0)
-        self._job.part(Recorder).go_on_after_restore(self._image, known)
+        self._job.part(Recorder).go_on_after_restore(self._image, self._restoring.processes.values(), known)

@@ -19,7 +19,7 @@ from wpp_user.linux.file_calls import RENAME_EXCHANGE
 from wpp_user.linux.syscalls import syscall
 from wpp_user.state.files.extents import without
 from wpp_user.text import shown
-from wpp_user.undo import copies, entries
+from wpp_user.undo import entries
 from wpp_user.undo.entries import (
     CONTENTS,
     LENGTH,
@@ -38,6 +38,7 @@ from wpp_user.undo.nodes import set_attributes
 from wpp_user.undo.plan import Plan, is_node
 from wpp_user.undo.record import Key
 from wpp_user.undo.rights import acting_as, directory_of, opened_up
+from wpp_user.undo.saved import open_copy
 from wpp_user.undo.set_aside import SetAside
 
 _READ_AND_WRITE = stat.S_IRUSR | stat.S_IWUSR
@@ -159,6 +160,8 @@ class Rewind:
 
     def _bring_back(self, step: Removed) -> None:
         node, user = step.node, step.user
+        if step.temporary and step.twin and not os.path.lexists(step.twin):
+            return  # A reboot has removed it.
         with self._at(step.path, user, make=True) as place:
             assert place
             directory, name = place
@@ -288,7 +291,7 @@ class Rewind:
         """In place, so that the file keeps its inode and its other names."""
         assert self._plan.load
         length = os.fstat(fd).st_size
-        with copies.opened(self._history, copy, size, self._plan.load) as saved:
+        with open_copy(self._history, copy, size, self._plan.load) as saved:
             parts = [(offset, offset + len(data)) for offset, data in saved.differences(fd)]
             if not parts and length > size:
                 self._cut(path, fd, size)

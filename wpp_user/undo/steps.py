@@ -83,6 +83,7 @@ class StepMaker:
     def _removed(self, need: Remove, found: os.stat_result, user: User | None) -> Removed | None:
         path = need.target.path
         step = Removed(path, user, node_of(path, found), twin=need.twin)
+        step.temporary = path in self._job.part(Temporaries)
         if stat.S_ISREG(found.st_mode) and not step.twin:
             if not os.access(parent_of(path), os.W_OK):
                 return None  # The call will fail.

@@ -1,7 +1,8 @@
 """Notices other programs that write to the job's files while it runs.
 
 Linux does not say who has written to a file. But it reports each description for writing as that is
-closed, and wpp knows how many of those are the job's. One more than that is another program's.
+closed, and wpp knows how many of those are the job's. One more than that is another program's,
+and so is the last one if the job is seen to have the file open still.
 """
 
 from __future__ import annotations
@@ -29,13 +30,15 @@ class OtherWriters:
         self._numbers: dict[Identity, int] = {}
         self._files: dict[int, tuple[Identity, Foreign]] = {}  # By watch.
         self._own: Counter[Identity] = Counter()  # The job's descriptions that may still be open.
+        self._links: dict[Identity, bytes] = {}  # Under /proc, of a descriptor that the job had for it.
+        self._all_closed: set[Identity] = set()
 
-    def start_counting(self, own: Counter[Identity]) -> None:
+    def start_counting(self, own: Counter[Identity], links: dict[Identity, bytes]) -> None:
         """For when the job is stopped, and `take` has been called."""
         for number in list(self._files)[: -_MOST_WATCHES // 2]:
             inotify.remove_watch(self._fd, number)
             self._forget(number)
-        self._own = own
+        self._own, self._links, self._all_closed = own, links, set()
 
     def watch(self, path: bytes, found: os.stat_result, born: int) -> None:
         if len(self._files) >= _MOST_WATCHES or identity(found) in self._numbers:
@@ -53,11 +56,22 @@ class OtherWriters:
     def is_watched(self, found: os.stat_result) -> bool:
         return identity(found) in self._numbers
 
-    def count_own(self, found: os.stat_result) -> None:
+    def count_own(self, found: os.stat_result, link: bytes) -> None:
         """The job has opened it for writing. Unwatched, it seems to stay open, which raises no alarm."""
         self._own[identity(found)] += 1
+        if identity(found) in self._numbers:
+            self._links[identity(found)] = link
 
-    def take(self) -> Iterator[Foreign]:
+    def take(self, *, all_counted: bool) -> Iterator[Foreign]:
+        """`all_counted` says that the job is not in the middle of opening a file."""
+        yield from self._take_events()
+        while all_counted and self._all_closed:
+            key = self._all_closed.pop()
+            if key in self._numbers and not self._own[key] and _is_writer(self._links.pop(key, b""), key):
+                self._own[key] = UNKNOWN
+                yield self._files[self._numbers[key]][1]
+
+    def _take_events(self) -> Iterator[Foreign]:
         for event in inotify.take(self._fd) if self._fd >= 0 else ():
             if event.number not in self._files:
                 continue
@@ -66,6 +80,7 @@ class OtherWriters:
                 self._forget(event.number)
             elif self._own[key] > 0:
                 self._own[key] -= 1
+                self._all_closed.add(key)
             else:
                 self._own[key] = UNKNOWN  # Once is enough.
                 yield foreign
@@ -73,6 +88,13 @@ class OtherWriters:
     def _forget(self, number: int) -> None:
         key, _ = self._files.pop(number)
         del self._numbers[key], self._own[key]
+        self._links.pop(key, None)
+
+
+def _is_writer(link: bytes, key: Identity) -> bool:
+    with suppress(OSError):
+        return identity(os.stat(link)) == key and bool(os.lstat(link).st_mode & stat.S_IWUSR)
+    return False
 
 
 def open_for_writing_outside(init: int, wanted: set[Identity], stop: Callable[[], bool]) -> set[Identity]:

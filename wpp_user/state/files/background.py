@@ -90,7 +90,10 @@ class Watch:
                 ahead.work_on(seen, seen.key in self._files)
         self._files = {seen.key for seen in census.seen}
         self.pages = ahead.pages_left
-        self.large_outputs = [seen.link for seen in census.seen if _is_large_output(seen)]
+        self.large_outputs = []
+        for seen in filter(_is_large_output, census.seen):
+            with self._noting():
+                self.large_outputs += [] if seen.is_leased() else [seen.link]
         self._check_temporaries([seen.stat for seen in census.seen if seen.temporary_names and seen.stat])
         library.end_round()
         census.let_go()

@@ -9,7 +9,7 @@ from contextlib import suppress
 from wpp_user.linux.syscalls import syscall
 
 _AT_FDCWD, _AT_SYMLINK_NOFOLLOW = -100, 0x100
-_STATX_BTIME = 0x800
+_STATX_BTIME, _STATX_ATTR_DAX = 0x800, 0x200000
 
 Version = tuple[int, int, int]
 
@@ -27,6 +27,13 @@ def birth(path: bytes, *, follow: bool = True) -> int:
         return 0
     mask, seconds, nanoseconds = struct.unpack_from("I76xqI", result)
     return int(seconds * 10**9 + nanoseconds) if mask & _STATX_BTIME else 0
+
+
+def is_dax(path: bytes) -> bool:
+    """Whether the file lies in persistent memory, with no page cache."""
+    result = bytearray(256)
+    syscall("statx", _AT_FDCWD, path + b"\0", 0, 0, result)
+    return bool(struct.unpack_from("8xQ", result)[0] & _STATX_ATTR_DAX)
 
 
 def extended_attributes(path: bytes, *, every: bool = False) -> dict[bytes, bytes]:

@@ -61,6 +61,7 @@ class FileRestore:
         self._ids = Ids(restoring, [*map(described, self._segment_files), *record.ipc])
         self._verdicts: dict[int, tuple[object, Verdict]] = {}
         self._rewinds = Rewinds(restoring.job)
+        self.going_back: dict[bytes, Action] = {}  # As `obstacles` found it.
         self._handles: dict[int, int] = {}
         self._made: dict[int, File] = {}  # The nameless files.
         # The description that memfd_create gave. Unlike later ones, it does not keep the file from running.
@@ -75,17 +76,17 @@ class FileRestore:
         return restoring.part(_Current).files
 
     def obstacles(self) -> Iterator[str]:
-        is_planned, missing = self._restoring.is_planned, set()
+        is_planned = self._restoring.is_planned
         for index, file in enumerate(self.record.files):
             if file.kind in ("named", "kernel") and not _is_about_job(file) and not is_planned(file.path):
                 place, verdict = self._judge(index, file)
                 if place:
                     os.close(place.handle)
+                if verdict.action in (Action.CUT, Action.REWIND, Action.CREATE):
+                    self.going_back[file.path] = verdict.action
                 if verdict.action is Action.REFUSE:
                     yield verdict.message
-                elif verdict.action is Action.CREATE:
-                    missing.add(file.path)
-        self._restoring.planned |= missing
+        self._restoring.planned |= {path for path, how in self.going_back.items() if how is Action.CREATE}
         yield from self._ids.obstacles()
 
     def _judge(self, index: int, file: File) -> tuple[Place | None, Verdict]:

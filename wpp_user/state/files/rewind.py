@@ -77,8 +77,7 @@ class Rewinds:
                     self._job.warn(f"{file} is as it was at the save again. What it held is in {kept}.")
         except OSError as error:
             raise RestoreFailed(
-                f"cannot take {file} back to the save: {error.strerror}. "
-                "Mend that, or use --changed-files keep."
+                f"cannot take {file} back to the save: {error.strerror}. Mend that and try again."
             ) from None
 
 

@@ -58,7 +58,7 @@ def _rewinds(restoring: Restoring, saved: IpcObject, row: Row, held: bytes) -> b
     if not policy and has_running_user(saved.table, saved.id, row):
         raise RestoreFailed(
             f"{saved} has changed since the save, and another program uses it. "
-            "Use --changed-files keep or --changed-files rewind."
+            "Stop that program, or use --changed-files rewind."
         )
     with closing(os.memfd_create("wpp")) as fd:
         os.write(fd, held)

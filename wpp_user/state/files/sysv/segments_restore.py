@@ -72,7 +72,7 @@ class SegmentRestore:
         elif row["nattch"] and not policy:
             raise RestoreFailed(
                 f"{file} has changed since the save, and another program has it attached. "
-                "Use --changed-files keep or --changed-files rewind."
+                "Stop that program, or use --changed-files rewind."
             )
         else:
             saved = restoring.closing(os.memfd_create("wpp"))
