@@ -184,6 +184,8 @@ class Gate:
             return
         if path := other.path if other and call.action == Action.LINK else target.path:
             self._disks.will_change(path, other.path if other and call.action == Action.RENAME else b"")
+        if call.action == Action.OPEN and call.flags & os.O_DSYNC:  # O_SYNC includes it.
+            self._note_trait(traits.SYNCS)
         if self.on_first_change:
             self.on_first_change()
         truncates = call.action == Action.OPEN and call.flags & os.O_TRUNC

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import os
+import re
 import socket
+import stat
 from collections.abc import Callable
 from contextlib import suppress
 
@@ -18,16 +20,34 @@ LISTENS, SYNCS, TYPED = 1, 2, 4
 SERVER = LISTENS | SYNCS
 
 _PTY_MAJORS = range(136, 144)
+_OTHERS_MAY_ENTER = stat.S_IXGRP | stat.S_IXOTH
+_MPI = re.compile(rb"/(libopen-pal|libpmix)[.-]")
 
 
 def listens_to_others(job: Job, pid: int, number: int) -> bool:
-    """A socket in a temporary directory that the job has made itself is for its own processes."""
+    """False only where the socket is surely for the job's own processes."""
     try:
         with socket.socket(fileno=taken_from(pid, number)) as sock:
-            name = sock.getsockname() if sock.family == socket.AF_UNIX else None
+            family, name = sock.family, sock.getsockname()
+        if family in (socket.AF_INET, socket.AF_INET6):
+            return not _is_for_mpi(pid, name[1])
+        return not (
+            family == socket.AF_UNIX and isinstance(name, str) and _is_private(job, os.fsencode(name))
+        )
     except OSError:
         return True
-    return not (isinstance(name, str) and os.path.dirname(os.fsencode(name)) in job.part(Temporaries))
+
+
+def _is_private(job: Job, path: bytes) -> bool:
+    """As with mkdtemp. A server's script may make a directory like /run/mysqld, but for all to enter."""
+    directory = os.path.dirname(path)
+    return directory in job.part(Temporaries) and not os.lstat(directory).st_mode & _OTHERS_MAY_ENTER
+
+
+def _is_for_mpi(pid: int, port: int) -> bool:
+    """The launcher and each rank listen on ports that the kernel picks, also on a single node."""
+    low, high = map(int, procfs.read("sys", "net/ipv4/ip_local_port_range").split())
+    return (not port or low <= port <= high) and _MPI.search(procfs.read(pid, "maps")) is not None
 
 
 def is_pty(found: os.stat_result) -> bool:
