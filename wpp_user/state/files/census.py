@@ -61,6 +61,7 @@ class Seen:
         self.mappings: list[tuple[Process, procfs.Mapping]] = []
         self.descriptions: list[Found] = []
         self.temporary_names: list[bytes] = []  # Those that the job has made where a reboot may remove them.
+        self.has_socket = False  # Whether it is a directory with such a name of a socket in it.
 
     @property
     def kind(self) -> FileKind:
@@ -188,8 +189,13 @@ class Census:
 
     def add_temporaries(self, process: Process) -> None:
         """Comes last. A socket's file is made again by binding it."""
-        for path, found in self.job.part(Temporaries).existing():
-            if not stat.S_ISSOCK(found.st_mode) and not found.st_rdev:
+        names = self.job.part(Temporaries)
+        for path, found in names.existing():
+            if stat.S_ISSOCK(found.st_mode):
+                # Another program may have made the directory, as an earlier tmux does.
+                if names.is_temporary(directory := os.path.dirname(path)):
+                    self._add(process, directory, True, directory, os.lstat(directory)).has_socket = True
+            elif not found.st_rdev:
                 self.file_systems.magic(found.st_dev, os.path.dirname(path))
                 seen = self._by_inode.get((found.st_dev, found.st_ino, False))
                 (

@@ -104,7 +104,7 @@ class Allowance:
 
 def is_only_copy(seen: Seen) -> bool:
     """Whether the file is gone after a reboot."""
-    return not seen.named or seen.in_memory or bool(seen.temporary_names)
+    return not seen.named or seen.in_memory or bool(seen.temporary_names) or seen.has_socket
 
 
 def changes_unseen(seen: Seen) -> bool:
