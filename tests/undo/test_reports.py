@@ -87,6 +87,16 @@ def test_a_dry_run_agrees_with_the_restore(job, policy):
     assert len(staying) == {None: 1, "rewind": 0, "keep": 6}[policy]
 
 
+def test_a_dry_run_lists_what_goes_back_without_a_record(job):
+    job.run(["sh", "-c", "exec 3> rows; echo ready; exec sleep 600"], ["--track", "sample"])
+    job.wait_for_output("ready")
+    job.persist()
+    (job.dir / "rows").write_text("later")
+    assert names(job, report(job, "wpp-restore", "--dry-run")["undo"]["going_back"]) == {"rows": "appended"}
+    job.restore()
+    assert (job.dir / "rows").read_text() == ""
+
+
 @pytest.mark.parametrize(
     ("options", "cause"), [(["--track", "sample"], "unrecorded"), (["--undo-limit", "100K"], "given-up")]
 )

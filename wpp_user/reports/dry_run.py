@@ -20,12 +20,16 @@ from wpp_user.reports.undo import Undo
 from wpp_user.restore.rebuild import Restore
 from wpp_user.results import Listener
 from wpp_user.state.context import Job
+from wpp_user.state.files.verdicts import Action
 from wpp_user.state.image import decode
 from wpp_user.state.streams import Streams
 from wpp_user.supervisor import resume
 from wpp_user.text import shown
+from wpp_user.undo.plan import Change, Kind
 
 _WAIT_FOR_THE_END = 10.0
+# What has happened to a file that the restore takes back from the save itself.
+_CHANGES: dict[Action, Kind] = {Action.CUT: "appended", Action.REWIND: "changed", Action.CREATE: "removed"}
 
 
 class DryRun(msgspec.Struct):
@@ -101,4 +105,9 @@ def _of_generation(
         job.isolated = probes.namespace_denial() is None
         restore = scope.enter_context(Restore(job, number, image, resume.policy_of(wish)))
         yield from restore.obstacles()
-        found.undo = undo.describe(undo.states_of(firmware), number, restore.undo.plan, wish.changed_files)
+        more = [Change(path, _CHANGES[action]) for path, action in restore.files.going_back.items()]
+        states = undo.states_of(firmware)
+        found.undo = undo.describe(states, number, restore.undo.plan, wish.changed_files, more)
+    if found.undo and directory.is_locked():
+        # The job has dropped the logs of the generations that it has replaced meanwhile.
+        found.undo.unrewindable, found.undo.foreign = undo.preview(directory, number).unrewindable, []

@@ -130,11 +130,11 @@ def describe(
 
 def preview(directory: Directory, number: int | None = None) -> Undo:
     """For a restore without --changed-files, by default of the newest generation. Reads no file's bytes."""
-    found = Undo(space.usage(directory.file(UNDO)).size)
+    found = nothing = Undo(space.usage(directory.file(UNDO)).size)
     for _ in range(_ATTEMPTS):
         is_running, states = directory.is_locked(), _kept_states(directory)
         if (chosen := number or max(states, default=0)) not in states:
-            break
+            return nothing
         history, earlier = History(directory.path), found.unrewindable
         try:
             plan = Plan(history, Record(history, states[chosen]), None, cut_appends=False)
