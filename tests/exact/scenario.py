@@ -19,7 +19,6 @@ PROCESSES = 2
 OUTPUT = Path("output")
 ENVIRONMENT = os.environ | {
     "WPP_STORE": "store",
-    "WPP_CHECK": "1",
     "WPP_TEST_DIR": os.getcwd(),
     # The kernel writes the number of the CPU to a thread's rseq area whenever it likes.
     "GLIBC_TUNABLES": "glibc.pthread.rseq=0",
