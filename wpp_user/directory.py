@@ -126,7 +126,8 @@ class Directory:
 
     def remove_undo_record(self) -> None:
         with suppress(FileNotFoundError):
-            for name in os.listdir(folder := self.file(UNDO)):
+            # The first log goes first, so that what a crash leaves is not taken for a whole record.
+            for name in sorted(os.listdir(folder := self.file(UNDO))):
                 os.unlink(os.path.join(folder, name))
             os.rmdir(folder)
 

@@ -131,3 +131,14 @@ def test_what_no_generation_needs_is_given_back(script):
     assert script.undo_size() >= 8 << 20
     script.job.snapshot()
     wait_for(lambda: script.undo_size() < 1 << 20, "the space")
+
+
+def test_a_crash_before_the_first_save_goes_back_to_the_start(script):
+    job, options = script.job, ["--every", "1h", "--resume", "--changed-files", "rewind"]
+    script.write_as_stranger("log", "old\n")
+    for _ in range(3):
+        script.forget_process()
+        script.start("os.mkdir('results'); open('log', 'a').write('new\\n')", options)
+        assert script.read("log") == "old\nnew\n"
+        job.kill()
+    assert job.stderr.count("files that the job had changed since its last start") == 2

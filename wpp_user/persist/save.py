@@ -160,7 +160,7 @@ class Save:
         self._sealed = self._firmware.seal()
         self._phase("records")
         if not last:
-            self._saving.flushes.append(recorder.go_on_from(saved, self._saving.processes, restored=False))
+            self._saving.flushes.append(recorder.go_on_from_snapshot(saved, self._saving.processes))
             self._phase("undo")
         if selfcheck.is_on():
             self._check = selfcheck.SelfCheck(self._firmware, self._saving.processes, saved)

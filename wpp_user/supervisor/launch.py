@@ -47,7 +47,8 @@ def inherited_descriptors() -> list[int]:
     return found
 
 
-def launch(post: Post, path: bytes, argv: list[bytes], options: Options) -> Supervisor:
+def launch(post: Post, path: bytes, argv: list[bytes], options: Options, *, undoable: bool) -> Supervisor:
+    """If `undoable`, what the job does to files is recorded before its first save too."""
     # Python may have added to its environment, and this is the one that it was given.
     environment = procfs.read("self", "environ").split(b"\0")[:-1]
     program = Program(path, argv, environment, *post.inherited_signals, post.prepare_tracing(options))
@@ -70,6 +71,10 @@ def launch(post: Post, path: bytes, argv: list[bytes], options: Options) -> Supe
         post.directory.remove_undo_record()
         post.directory.remove(FINISHED, durable=True)
         post.directory.set_command(argv)
+        if undoable:
+            from wpp_user.undo.start import record_from_start
+
+            record_from_start(post.job, inherited_descriptors())
     except BaseException:
         init.close()
         raise

@@ -66,7 +66,12 @@ def run(
                 )
         with storage.for_a_new_job(directory, options.backend, device) as firmware:
             post.use(firmware, options.backend)
-            return launch.launch(post, launch.find_program(argv[0]), argv, options)
+            undoable = existing == "resume" and changed_files == "rewind" and options.every is not None
+            if undoable and unfinished:
+                from wpp_user.undo.start import rewind_to_start
+
+                rewind_to_start(post.job)
+            return launch.launch(post, launch.find_program(argv[0]), argv, options, undoable=undoable)
 
     return _supervise(directory, listener, start, detach, made)
 

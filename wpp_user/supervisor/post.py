@@ -148,11 +148,15 @@ class Post:
         self._streams.input.look(self.job.warn_once)
         firmware = self.job.firmware
         try:
+            can_go_back = bool(firmware.generations() or self.job.part(Gate).recorder)
+            if code == 0:
+                if can_go_back:
+                    # Else a power cut could leave a job that has finished, without its results.
+                    self.job.part(Disks).sync_written()
+                self.directory.write(FINISHED, b"", durable=can_go_back)
             if not firmware.generations():
                 firmware.discard()
                 self.directory.remove_undo_record()
-            if code == 0:
-                self.directory.write(FINISHED, b"", durable=bool(firmware.generations()))
         except (OSError, StoreError) as error:
             self.listener.warn(f"cannot note in {self.directory} that the job has ended: {error}")
 

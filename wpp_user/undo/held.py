@@ -5,11 +5,11 @@ from __future__ import annotations
 import fcntl
 import os
 import stat
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from wpp_user.linux.fds import DELETED, identity, through
-from wpp_user.state.context import Job
+from wpp_user.state.context import Job, Process
 from wpp_user.state.descriptors.file import OpenFile
 from wpp_user.state.files import record
 from wpp_user.state.files.contents import LARGEST_OUTPUT, LARGEST_WRITTEN
@@ -28,26 +28,30 @@ class Writable(NamedTuple):
     appends: bool
     descriptions: int  # For writing, of those that the job can close.
     user: User | None = None
-    file: File | None = None  # None for a standard stream.
-    descriptor: tuple[int, int] | None = None  # One of them: an inner PID, and a number.
+    file: File | None = None  # None if it is inherited.
+    link: bytes = b""  # Under /proc, of a descriptor for one of them.
     leased: bool = False  # Opening it would send the job a signal.
+    stream: bool = False
 
 
-def writable_files(job: Job, image: Image) -> Iterator[Writable]:
+def writable_files(job: Job, image: Image, processes: Iterable[Process]) -> Iterator[Writable]:
+    tasks = {process.inner: process.task for process in processes}
     descriptions: dict[int, list[OpenFile]] = {}
     leased, descriptors = set(), {}
     holders = {
-        each.id: (pid, each.number) for pid, table in image.descriptors.tables.items() for each in table
+        each.id: b"/proc/%d/fd/%d" % (tasks[pid], each.number)
+        for pid, table in image.descriptors.tables.items()
+        for each in table
     }
     for id, description in image.descriptors.descriptions.items():
         if isinstance(opened := description.record, OpenFile):
             index = split_id(opened.file)[0]
             if opened.flags & os.O_ACCMODE:
                 descriptions.setdefault(index, []).append(opened)
-                descriptors[index] = holders.get(id)
+                descriptors[index] = holders.get(id, b"")
             if any(lock.kind == "lease" for lock in description.locks):
                 leased.add(index)
-    seen = set()
+    seen: set[tuple[int, int]] = set()
     for index, file in enumerate(image.files.files):
         writers = descriptions.get(index, [])
         is_written = file.kind == "named" and file.uses & record.CHANGES
@@ -63,11 +67,23 @@ def writable_files(job: Job, image: Image) -> Iterator[Writable]:
                 count,
                 _user(file),
                 file,
-                descriptors.get(index),
+                descriptors.get(index, b""),
                 index in leased,
             )
-    for stream in STREAMS:
-        if (each := _stream(job.streams.copies.get(stream))) and identity(each.stat) not in seen:
+    yield from _inherited(job, (), seen)
+
+
+def inherited_files(job: Job, others: Iterable[int]) -> Iterator[Writable]:
+    """What a new job gets: its streams, and those other descriptors of this process."""
+    return _inherited(job, others, set())
+
+
+def _inherited(job: Job, others: Iterable[int], seen: set[tuple[int, int]]) -> Iterator[Writable]:
+    for fd, is_stream in [
+        *((job.streams.copies.get(n), True) for n in STREAMS),
+        *((fd, False) for fd in others),
+    ]:
+        if (each := _inherited_file(fd, is_stream)) and identity(each.stat) not in seen:
             seen.add(identity(each.stat))
             yield each
 
@@ -90,12 +106,19 @@ def _user(file: File) -> User | None:
     return User(file.user, file.gid if file.uid == file.user else file.user, [])
 
 
-def _stream(fd: int | None) -> Writable | None:
+def _inherited_file(fd: int | None, is_stream: bool) -> Writable | None:
     if fd is None or not stat.S_ISREG((found := os.fstat(fd)).st_mode):
         return None
     flags, path = fcntl.fcntl(fd, fcntl.F_GETFL), os.readlink(through(fd))
     if not flags & os.O_ACCMODE or not found.st_nlink or path.endswith(DELETED):
         return None
     appends = bool(flags & os.O_APPEND)
-    sequential = flags & os.O_ACCMODE == os.O_WRONLY and found.st_size > LARGEST_WRITTEN
-    return Writable(path, found, LENGTH if appends or sequential else CONTENTS, appends, 0)
+    sequential = is_stream and flags & os.O_ACCMODE == os.O_WRONLY and found.st_size > LARGEST_WRITTEN
+    return Writable(
+        path,
+        found,
+        LENGTH if appends or sequential else CONTENTS,
+        appends,
+        0 if is_stream else UNKNOWN,
+        stream=is_stream,
+    )

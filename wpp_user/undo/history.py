@@ -25,6 +25,7 @@ from wpp_user.undo.log import Log, sync_directory
 
 # An empty file in a log's place says that the job ran on with a record that was given up, or with none.
 LOG, LOST, UNRECORDED = b"log", b"lost", b"unrecorded"
+BEFORE_ANY_SAVE = -1  # As the newest generation.
 _NUMBERED = re.compile(rb"(\d+)\.(log|lost|unrecorded)")
 _STORED = b"file-"
 # The job's own writes come first, so this much of the disk is left free.
@@ -227,7 +228,9 @@ class Writer(History):
         with self._lock:
             last = self.next_position - 1  # It stays, so that the numbers go on.
             # Without a header, nothing says when a log began, but that it was no later than the next.
-            keep_from = max((n + 1 for n, newest in self._newest.items() if 0 < newest < oldest), default=0)
+            keep_from = max(
+                (n + 1 for n, newest in self._newest.items() if newest and newest < oldest), default=0
+            )
             names = self._forget_logs([number for number in self.kinds if number < min(keep_from, last)])
             first = min(self.kinds, default=0)
             names += self._forget_stored([name for name, last in self._needed_by.items() if last < first])

@@ -39,7 +39,7 @@ class Record:
         self.is_half_undone = False
         self.spent_links: list[bytes] = []  # Of the steps that are undone.
         self.last_run: tuple[int, Header] | None = None  # The last log that the job ran with.
-        self._unflushed: list[tuple[Unflushed, Header]] = []
+        self._unflushed: list[tuple[Key, Unflushed, Header]] = []
         numbers = [number for number in history.kinds if number >= state.position]
         self.first = max(state.position, 1)
         expected = state.position
@@ -87,7 +87,7 @@ class Record:
         elif isinstance(entry, entries.Foreign):
             self.foreign.add((entry.inode, entry.born))
         elif isinstance(entry, Unflushed):
-            self._unflushed.append((entry, header))
+            self._unflushed.append((key, entry, header))
         elif isinstance(entry, entries.Flushed):
             self._unflushed.clear()
         elif isinstance(entry, entries.Traits):
@@ -115,15 +115,21 @@ class Record:
 
     def unlisted(self, ended: int) -> Iterator[Created]:
         """Steps for the names in new directories whose own steps the power cut may have lost."""
-        known = {step.to if isinstance(step, Moved) else step.path for step in self.steps.values()}
-        for mark, header in self._unflushed:
-            waiting = (
-                [mark.path] if header.boot != boot_id() and os.path.realpath(mark.path) == mark.path else []
-            )
+        found_already = set()
+        for since, mark, header in self._unflushed:
+            if header.boot == boot_id() or os.path.realpath(mark.path) != mark.path:
+                continue
+            later = [step for key, step in self.steps.items() if key > since]
+            known = {
+                step.to if isinstance(step, Moved) else step.path for step in later
+            } - self.vacated.keys()
+            waiting = [mark.path]
             for directory in waiting:
                 for path, found in _names_in(directory):
-                    if path not in known and mark.time - _TICK_NS <= found.st_ctime_ns <= ended:
-                        known.add(path)
+                    is_new = mark.time - _TICK_NS <= found.st_ctime_ns <= ended
+                    if is_new and path not in known and path not in found_already:
+                        found_already.add(path)
+                        self.vacated.pop(path, None)
                         yield Created(path, mark.user)
                     if stat.S_ISDIR(found.st_mode):
                         waiting.append(path)

@@ -29,7 +29,7 @@ from wpp_user.undo.entries import LENGTH, AnyStep, Changed, Copy, Entry, Held, M
 from wpp_user.undo.epoch import Epoch, Identity, Intent
 from wpp_user.undo.gate import Gate, Outcome
 from wpp_user.undo.held import Writable, writable_files
-from wpp_user.undo.history import LOST, UNRECORDED, Writer
+from wpp_user.undo.history import BEFORE_ANY_SAVE, LOST, UNRECORDED, Writer
 from wpp_user.undo.images import Images, sample
 from wpp_user.undo.lookup import Target, lstat
 from wpp_user.undo.nodes import node_of
@@ -43,7 +43,7 @@ _SEARCH_SHARE, _SEARCH_EVERY = 0.002, 10.0
 
 
 class Recorder:
-    """Only the tracer's thread uses it, apart from the flush that `go_on_from` returns."""
+    """Only the tracer's thread uses it, apart from the flush that `go_on_from_snapshot` returns."""
 
     def __init__(self, job: Job) -> None:
         self._job, self._gate = job, job.part(Gate)
@@ -70,59 +70,57 @@ class Recorder:
     def _newest(self) -> int:
         return max(self._kept(), default=0)
 
-    # At a save and at a restore
+    # The job is stopped for each of these three, and about to run on.
 
-    def go_on_from(
-        self,
-        image: Image,
-        processes: Iterable[Process],
-        *,
-        restored: bool,
-        known: Mapping[bytes, Copy] | None = None,
+    def go_on_from_snapshot(self, image: Image, processes: Iterable[Process]) -> Callable[[], None]:
+        """The generation can be rewound once the returned flush has run."""
+        held = Held(image.undo.position, False, [])
+        return self._begin(held, self._newest() + 1, writable_files(self._job, image, processes), {})
+
+    def go_on_from_restore(
+        self, image: Image, processes: Iterable[Process], known: Mapping[bytes, Copy]
+    ) -> None:
+        """`known` has copies that need not be made again. A log that a rewind has begun goes on."""
+        held = Held(image.undo.position, True, [])
+        self._begin(held, self._newest(), writable_files(self._job, image, processes), known)()
+        self._give_up_if_failed()
+
+    def go_on_from_start(self, position: int, files: Iterable[Writable]) -> None:
+        self._begin(Held(position, False, []), BEFORE_ANY_SAVE, files, {})()
+        self._give_up_if_failed()
+
+    def _give_up_if_failed(self) -> None:
+        if self._failure:
+            self.give_up(explain(self._failure))
+
+    def _begin(
+        self, held: Held, newest: int, writable: Iterable[Writable], known: Mapping[bytes, Copy]
     ) -> Callable[[], None]:
-        """For when the job is stopped, and about to run on from that generation.
-
-        The generation can be rewound once the returned flush has run. `known` has copies that need not be
-        made again. A log that a rewind has begun goes on.
-        """
-        self._last_saved = newest = self._newest() + (not restored)
-        self._failure, self._images.may_copy_ahead = None, True
+        self._last_saved, self._failure, self._images.may_copy_ahead = newest, None, True
         self.stop_background()
+        if not self._job.records_undo:
+            return self._mark_unrecorded
         try:
-            if not self._job.records_undo:
-                return self._mark_unrecorded
-            files = list(writable_files(self._job, image))
-            self._writes_files = any(file.file for file in files)
+            files = list(writable)
+            self._writes_files = not all(file.stream for file in files)
             self.history.has_changes |= self._writes_files
             self._gate.on_first_change = None
             self._log_other_writers()
             self._steps.end_log()
-            if not (restored and self.history.log):
+            if not (held.restored and self.history.log):
                 self.history.begin(newest)
             self._gate.recorder, self._epoch, self._appended = self, Epoch(self._twins), {}
             self._gate.update_stops()
             self.next_tick, self._next_search = time.monotonic() + _TICK, 0.0
-            self._count_descriptions(files, {process.inner: process.task for process in processes})
-            held = Held(image.undo.position, restored, [self._hold(file, known or {}) for file in files])
+            self._writers.start_counting(
+                Counter({identity(file.stat): file.descriptions for file in files}),
+                {identity(file.stat): file.link for file in files},
+            )
+            held.files = [self._hold(file, known) for file in files]
         except Exception as error:
             self.give_up(explain(error))
             return lambda: None
         return partial(self._flush, held)
-
-    def _count_descriptions(self, files: list[Writable], tasks: dict[int, int]) -> None:
-        links = {
-            identity(file.stat): b"/proc/%d/fd/%d" % (tasks[file.descriptor[0]], file.descriptor[1])
-            for file in files
-            if file.descriptor
-        }
-        self._writers.start_counting(Counter({identity(f.stat): f.descriptions for f in files}), links)
-
-    def go_on_after_restore(
-        self, image: Image, processes: Iterable[Process], known: Mapping[bytes, Copy]
-    ) -> None:
-        self.go_on_from(image, processes, restored=True, known=known)()
-        if self._failure:
-            self.give_up(explain(self._failure))
 
     def _mark_unrecorded(self) -> None:
         with suppress(OSError):
@@ -131,7 +129,7 @@ class Recorder:
     def _hold(self, file: Writable, known: Mapping[bytes, Copy]) -> Changed:
         path, found, saved = file.path, file.stat, file.file
         step = Changed(path, file.user, node_of(path, found), file.level, appends=file.appends)
-        step.held, step.stream = True, not saved
+        step.held, step.stream = True, file.stream
         if saved:
             step.temporary, step.volatile = saved.temporary, saved.parents is not None
         if file.level == LENGTH:
@@ -206,8 +204,9 @@ class Recorder:
         which = (
             f"generations {numbers[0]} to {numbers[-1]}"
             if numbers[1:]
-            else f"generation {max(numbers or [1])}"
+            else f"generation {max(numbers or [0])}"
         )
+        which = which if max(numbers or [0]) > 0 else "its start"
         self._job.warn_once(
             f"the undo record cannot be kept: {cause.rstrip('.')}. The job runs on, but after a crash its "
             f"files can no longer be rewound to {which}. Each save tries again.",
@@ -331,8 +330,7 @@ class Recorder:
 
     def tick(self) -> None:
         self.next_tick = time.monotonic() + _TICK
-        if self._failure:
-            self.give_up(explain(self._failure))
+        self._give_up_if_failed()
         if not (log := self.history.log) or not log.exists:
             return
         self._check_room()

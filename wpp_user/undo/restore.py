@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import stat
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 
 from wpp_user.errors import RestoreFailed, StoreDamaged
@@ -15,34 +15,20 @@ from wpp_user.state.files.inodes import version
 from wpp_user.state.files.record import APPENDS, CHANGES
 from wpp_user.state.files.temporary import Temporaries
 from wpp_user.state.image import Image
-from wpp_user.text import counted, explain, shown, size
-from wpp_user.undo import ended, entries, traits
-from wpp_user.undo.entries import Changed, Moved, Removed
+from wpp_user.text import explain
+from wpp_user.undo import ended, entries, outcome, traits
+from wpp_user.undo.entries import Changed, Moved
 from wpp_user.undo.gate import Gate
-from wpp_user.undo.history import History, Writer
+from wpp_user.undo.history import History
 from wpp_user.undo.lookup import lstat
+from wpp_user.undo.outcome import kept_in, listed
 from wpp_user.undo.plan import Plan
 from wpp_user.undo.record import Gap, Record
 from wpp_user.undo.recorder import Recorder
-from wpp_user.undo.rewind import Rewind
-from wpp_user.undo.saved import open_copy
 from wpp_user.undo.set_aside import SetAside
 
-_MOST_NAMED = 10
 RESTART = "wpp-run --resume --changed-files restart"
 KEEP = "--changed-files keep runs the old memory against the files as they are, which can corrupt them"
-
-
-def listed(paths: Iterable[bytes]) -> str:
-    names = [shown(path) for path in dict.fromkeys(paths)]
-    more = f" and {len(names) - _MOST_NAMED} more" if names[_MOST_NAMED:] else ""
-    return ", ".join(names[:_MOST_NAMED]) + more
-
-
-def _kept(aside: SetAside) -> str:
-    if not aside.files:
-        return ""
-    return f"; {size(aside.bytes)} from {counted(aside.files, 'file')} set aside in {shown(aside.folder)}"
 
 
 class UndoRestore:
@@ -88,14 +74,7 @@ class UndoRestore:
             yield f"{self._gap()}. `{RESTART}` starts the program afresh on its files; {KEEP}"
         if not self._policy and not record.is_half_undone:
             yield from self._needs_a_choice()
-        for path in plan.foreign:
-            yield (
-                f"another program has changed {shown(path)}, which the job has changed too since the save. "
-                f"Move it away, and the job gets it back as it was; or start afresh with `{RESTART}`"
-            )
-        for path, cause in plan.broken.items():
-            yield f"{shown(path)} cannot go back to the save: {cause}. Start afresh with `{RESTART}`"
-        yield from self._damaged_copies()
+        yield from outcome.obstacles(plan, RESTART)
 
     def _gap(self) -> str:
         if self.record.gap is Gap.PASSED:
@@ -118,17 +97,6 @@ class UndoRestore:
                 f"--changed-files rewind, which sets them aside first; `{RESTART}` leaves them as they are"
             )
 
-    def _damaged_copies(self) -> Iterator[str]:
-        for _, step in self.plan.steps:
-            if isinstance(step, Changed | Removed) and step.copy and step.copy.layers:
-                with (
-                    suppress(StoreDamaged),
-                    open_copy(self.plan.history, step.copy, step.node.size, self._load) as saved,
-                ):
-                    if step.copy.digest is None or saved.digest() == step.copy.digest:
-                        continue
-                yield f"the store's copy of {shown(step.path)} is damaged. Start afresh with `{RESTART}`"
-
     def rewind(self) -> None:
         """Must come before anything else looks at the job's files."""
         plan, job = self.plan, self._job
@@ -137,42 +105,20 @@ class UndoRestore:
         job.part(Gate).traits = self.record.traits
         recorder = job.part(Recorder)
         recorder.history.begin_no_earlier_than(self.record.position)
-        undone = [] if self._policy == "keep" or self.record.gap else list(self.record.steps.values())
-        try:
-            if plan.unlisted or plan.steps or undone:
-                self._undo(recorder.history)
-            if self._policy == "keep":
+        newest = max(generation.number for generation in job.firmware.generations())
+        if self._policy != "keep":
+            outcome.carry_out(plan, recorder.history, newest, job.warn, "the save")
+        else:
+            try:
+                if plan.unlisted:
+                    outcome.log_unlisted(plan, recorder.history, newest)
                 self._set_aside_all()
-            # These would leave the files that are back with a second name.
-            links = (step.kept for step in undone if isinstance(step, Removed) and step.kept)
-            recorder.history.discard([*links, *self.record.spent_links])
-        except OSError as error:
-            if plan.changes or self._policy == "keep":
+            except OSError as error:
                 raise RestoreFailed(
                     f"cannot set the job's changed files aside: {explain(error)}. Mend that and try again."
                 ) from None
         self._restoring.planned.clear()
         self._restoring.last_steps.append(self._warn)
-
-    def _undo(self, history: Writer) -> None:
-        plan = self.plan
-        history.begin(max(generation.number for generation in self._job.firmware.generations()))
-        for step in plan.unlisted:
-            history.append(step)
-        history.append(entries.Flushed())
-        if self._policy == "keep":
-            return
-        rewind = Rewind(plan, history)
-        rewind.run()
-        if plan.changes:
-            count = counted(len(plan.changes), "file")
-            self._job.warn(
-                f"rewound {count} that the job had changed since the save{_kept(rewind.set_aside)}."
-            )
-        if shared := [path for path in rewind.shared if os.path.isdir(path)]:
-            self._job.warn(
-                f"the job made {listed(shared)} after the save. That stays, for other programs' files in it."
-            )
 
     def _set_aside_all(self) -> None:
         """The job is about to write over what it wrote the first time."""
@@ -192,13 +138,13 @@ class UndoRestore:
         if self._policy == "keep" and (paths := self._changed_files()):
             warn(
                 f"the job has changed {listed(paths)} since the save. It goes on "
-                f"with them as they are, which can corrupt them{_kept(self._copies)}."
+                f"with them as they are, which can corrupt them{kept_in(self._copies)}."
             )
         elif self.record.gap:
             warn(
                 "the job ran on after this save, and there is no record of what it did to files. Those that "
                 "it had open were checked; any other may be ahead of its memory"
-                f"{_kept(self._copies)}."
+                f"{kept_in(self._copies)}."
             )
         elif plan.repeats:
             cut = "" if self._policy else " --changed-files rewind would have cut it back."
@@ -217,4 +163,4 @@ class UndoRestore:
         ended.forget_end(self._job.store)
         for process in self._restoring.processes.values():
             self._job.part(Gate).watch_terminal_of(process.task, 0)
-        self._job.part(Recorder).go_on_after_restore(self._image, self._restoring.processes.values(), known)
+        self._job.part(Recorder).go_on_from_restore(self._image, self._restoring.processes.values(), known)

@@ -153,6 +153,14 @@ class Disks:
         with self._lock:
             system.closed_files = names | (system.closed_files or set())
 
+    def sync_written(self) -> None:
+        """For when the job has ended."""
+        for system in self.all():
+            if self.concerns_job(system) and (descriptor := system.descriptor or system.open_mount_point()):
+                system.sync(descriptor.fd)
+                if system.error:
+                    self._job.warn_once(f"{system.error}, so the job's files may lack what it has written.")
+
     def concerns_job(self, system: FileSystem) -> bool:
         return system.written or (system.reachable and not self.hears_of_every_change)
 
