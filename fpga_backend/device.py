@@ -87,6 +87,9 @@ class Device:
     def bytes_written(self) -> int:
         return lib.device_bytes_written(self.handle)
 
+    def modified_ns(self) -> int:
+        return os.fstat(self._fd).st_mtime_ns
+
     def size(self) -> int:
         return os.lseek(self._fd, 0, os.SEEK_END)
 

@@ -256,6 +256,10 @@ class Firmware:
     def size(self) -> int:
         return self._state.store.size()
 
+    def modified_ns(self) -> int:
+        """When the store was last written to, as far as its timestamp tells."""
+        return self._state.store.device.modified_ns()
+
     def is_dax(self) -> bool:
         """Whether the mmap back end writes straight to persistent memory."""
         return self._state.store.device.is_dax

@@ -26,6 +26,8 @@ _ANY_FILE = record.file_id(0)
 _START_CODE, _END_DATA, _START_BRK = 0, 3, 4
 # How far a linker may put an executable's segments apart.
 _SEGMENT_GAP = 4 << 20
+# A persist writes its record and its note within this time of the generation's own.
+_LAST_WRITE_NS = 5 * 10**9
 
 
 class _Note(msgspec.Struct):
@@ -36,7 +38,7 @@ def read_image(firmware: Firmware, number: int) -> Image:
     """The generation's metadata. Raises StoreDamaged if its regions are of another moment."""
     image = decode(firmware.read_metadata(number))
     if not image.undo.position:
-        image.undo = UndoState(-number, not _is_of_a_persist(firmware, number))
+        image.undo = UndoState(-number, _has_run_on(firmware, number))
     if not image.sealed and image.options.track == "intercept" and not _is_of_a_persist(firmware, number):
         for sign in signs_of_mixing(image, firmware.read_tables(number)):
             raise StoreDamaged(
@@ -44,6 +46,12 @@ def read_image(firmware: Firmware, number: int) -> Image:
                 f"after the job had gone on ({sign})."
             )
     return image
+
+
+def _has_run_on(firmware: Firmware, number: int) -> bool:
+    """For a generation from before the undo record. A job that was restored from it has written ahead."""
+    committed = next(each.time_ns for each in firmware.generations() if each.number == number)
+    return not _is_of_a_persist(firmware, number) or firmware.modified_ns() > committed + _LAST_WRITE_NS
 
 
 def _is_of_a_persist(firmware: Firmware, number: int) -> bool:

@@ -299,7 +299,8 @@ class Recorder:
             self._writers.count_own(found, b"/proc/%d/fd/%d" % (tid, result))
 
     def forget(self) -> None:
-        """Goes on as if after a save, but for the count of descriptions."""
+        """Goes on as if the job had changed nothing yet."""
+        self._writers.lose_count()
         self._epoch = Epoch(self._twins)
         self._steps.sync_names()
         file_calls.skip_attributes_of(0, 0)

@@ -40,6 +40,10 @@ class OtherWriters:
             self._forget(number)
         self._own, self._links, self._all_closed = own, links, set()
 
+    def lose_count(self) -> None:
+        """A thread was killed in a call that may have opened any of them."""
+        self._own.update(dict.fromkeys(self._numbers, UNKNOWN))
+
     def watch(self, path: bytes, found: os.stat_result, born: int) -> None:
         if len(self._files) >= _MOST_WATCHES or identity(found) in self._numbers:
             return
