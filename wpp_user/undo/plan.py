@@ -10,6 +10,7 @@ from contextlib import suppress
 from typing import Literal, NamedTuple
 
 from wpp_user.linux.fds import closing
+from wpp_user.state.files import filesystems
 from wpp_user.state.files.contents import samples
 from wpp_user.state.files.inodes import birth, open_to_read
 from wpp_user.undo import ended
@@ -30,6 +31,7 @@ _SECOND = 10**9
 _SLACK_HERE, _SLACK_ELSEWHERE = 10 * _SECOND, 120 * _SECOND
 # For a file system that stamps files by a server's clock.
 _SLACK_OF_A_SERVER = 2 * _SECOND
+_OWN_CLOCK = {*filesystems.DISKS, *filesystems.IN_MEMORY, filesystems.OVERLAY}
 _GONE = b"\0"  # Goes before the path of a file that a later step has removed.
 
 
@@ -53,6 +55,7 @@ class Plan:
         self.broken: dict[bytes, str] = {}  # What cannot go back, and why.
         self.as_saved: set[bytes] = set()  # Known to be as they were at the save, now or once undone.
         self.is_copy = False  # Whether the store is a copy, as the files then are too.
+        self._slacks: dict[int, int] = {}
         self._ended = self._find_end()
         self.unlisted = list(record.unlisted(self._ended))
         last = max(history.kinds, default=0) + 1
@@ -120,11 +123,21 @@ class Plan:
             return False
         if stat.S_ISDIR(found.st_mode):
             return not self.is_copy and birth(path) > self._ended
-        slack = 0 if os.major(found.st_dev) or path.startswith((b"/dev/", b"/run/")) else _SLACK_OF_A_SERVER
+        slack = self._slack(path, found.st_dev)
         if (found.st_mtime_ns if self.is_copy else found.st_ctime_ns) > self._ended + slack:
             return True
         foreign = self.record.foreign
         return bool(foreign) and (found.st_ino, birth(path, follow=False)) in foreign
+
+    def _slack(self, path: bytes, device: int) -> int:
+        """The job's end is known by the clock of the store's file system."""
+        if device not in self._slacks:
+            self._slacks[device] = _SLACK_OF_A_SERVER
+            with suppress(OSError):
+                magics = {filesystems.magic_of(each) for each in (parent_of(path), self.history.path)}
+                if magics <= _OWN_CLOCK or os.stat(self.history.path).st_dev == device:
+                    self._slacks[device] = 0
+        return self._slacks[device]
 
     def _came_after_the_job(self, step: AnyStep, place: bytes, found: os.stat_result) -> bool:
         vacated = self.record.vacated.get(step.path, _NEVER) if place == step.path else _NEVER
@@ -189,7 +202,9 @@ class Plan:
         if not (found := _look(place)):
             return _is_hidden(place) or self._missing(first)
         self._check_directory(first, place)
-        is_same = self.is_copy or self.record.is_half_undone or found.st_ino == first.node.inode
+        # An overlay gives a file a new time of birth at its first change.
+        is_same = is_node(place, found, first.node) if os.major(found.st_dev) else found.st_ino == first.node.inode
+        is_same |= self.is_copy or self.record.is_half_undone
         is_same &= stat.S_IFMT(found.st_mode) == stat.S_IFMT(first.node.mode)
         is_foreign = not is_same or self._is_foreign(place, found)
         earliest = next((step for step, _ in steps if step.level >= LENGTH), first)

@@ -29,6 +29,12 @@ def shared_memory_device() -> int:
         return os.fstat(fd).st_dev
 
 
+def magic_of(path: bytes) -> int:
+    result = bytearray(120)
+    syscall("statfs", path + b"\0", result)
+    return int(struct.unpack_from("I", result)[0])
+
+
 class FileSystems:
     """The kind of each device's file system, remembered until the mount table changes."""
 
@@ -46,7 +52,5 @@ class FileSystems:
 
     def magic(self, device: int, path: bytes) -> int:
         if device not in self._magic:
-            result = bytearray(120)
-            syscall("statfs", path + b"\0", result)
-            self._magic[device] = struct.unpack_from("I", result)[0]
+            self._magic[device] = magic_of(path)
         return self._magic[device]
