@@ -1,6 +1,7 @@
 """What the job has made in a temporary directory is part of the save, open or not."""
 
 import os
+import resource
 import shutil
 
 import pytest
@@ -13,7 +14,7 @@ MAKE = """
     os.link("runs/1", "twin"); os.symlink("nowhere", "link"); os.mkfifo("fifo")
     os.setxattr("twin", "user.a", b"1")
     os.mkdir("draft"); Path("draft/x").write_text("x"); os.rename("draft", "final"); os.chmod("final", 0o500)
-    Path("gone").touch(); os.unlink("gone"); os.chmod(top, 0o710)
+    Path("gone").touch(); os.unlink("gone"); os.chmod(top, 0o740)
     server = socket.socket(socket.AF_UNIX); server.bind(f"{top}/socket"); server.listen()
     large = open("large", "ab", buffering=0); large.write(os.urandom(5 << 20))
     os.fsync(large.fileno()); os.chdir(os.environ["HOME"])
@@ -68,3 +69,15 @@ def test_too_many_are_warned_of(script):
     script.job.env["TMPDIR"] = str(script.dir)
     script.start("for number in range(5001): os.mkdir(str(number))")
     script.job.wait_for_output(r"the job has made 5001 temporary files", "stderr")
+
+
+def test_there_may_be_more_than_a_process_can_open(script):
+    script.job.env["TMPDIR"] = str(script.dir)
+    script.start(
+        "os.mkdir('runs')\nfor number in range(300): Path('runs', str(number)).write_text(str(number))"
+    )
+    before = describe(script.dir)
+    script.job.persist()
+    shutil.rmtree(script.dir / "runs")
+    script.resume(preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_NOFILE, (128, 128)))
+    assert describe(script.dir) == before

@@ -203,7 +203,9 @@ class Plan:
             return _is_hidden(place) or self._missing(first)
         self._check_directory(first, place)
         # An overlay gives a file a new time of birth at its first change.
-        is_same = is_node(place, found, first.node) if os.major(found.st_dev) else found.st_ino == first.node.inode
+        is_same = (
+            is_node(place, found, first.node) if os.major(found.st_dev) else found.st_ino == first.node.inode
+        )
         is_same |= self.is_copy or self.record.is_half_undone
         is_same &= stat.S_IFMT(found.st_mode) == stat.S_IFMT(first.node.mode)
         is_foreign = not is_same or self._is_foreign(place, found)

@@ -130,10 +130,9 @@ class FileCapture:
             file.target = os.readlink(b"", dir_fd=opened[0].fd) if opened else os.readlink(seen.source)
         elif is_only_copy(seen):
             file.attributes = extended_attributes(seen.source)
-        file.temporary, file.links = (
-            bool(seen.temporary_names),
-            [n for n in seen.temporary_names if n != file.path],
-        )
+        if names := seen.temporary_names:
+            file.temporary, file.links = True, [name for name in names if name != file.path]
+            file.closed = not (seen.uses or seen.descriptions or seen.entered)
         if file.kind == "memfd":
             with seen.reading(frozen=True) as fd:
                 file.seals = fcntl.fcntl(fd, fcntl.F_GET_SEALS)

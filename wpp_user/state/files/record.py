@@ -96,6 +96,7 @@ class File(msgspec.Struct, omit_defaults=True):
     departed: bool = False  # Under /proc, and about a process that has ended.
     temporary: bool = False  # The job made it in a directory that a reboot may empty.
     links: list[bytes] = []  # Its other names of that kind.
+    closed: bool = False  # The job has nothing but its name.
 
     @property
     def is_regular(self) -> bool:

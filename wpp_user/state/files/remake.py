@@ -59,8 +59,11 @@ def seal(file: File, fd: int) -> None:
 class Maker:
     """Each method returns a descriptor for the caller to close."""
 
-    def __init__(self, restoring: Restoring, root: bytes) -> None:
+    def __init__(self, restoring: Restoring, root: bytes, scope: ExitStack | None = None) -> None:
+        """With a `scope`, names stay if the restore fails, and no descriptor is held beyond it."""
         self._restoring = restoring
+        self._undo = ExitStack() if scope else restoring.on_failure
+        self._scope = scope
         self._root = root
 
     def _filled(self, file: File, fd: int) -> int:
@@ -125,7 +128,7 @@ class Maker:
 
     def named(self, file: File) -> int:
         """The name appears only once the file is whole, and goes again if the restore fails."""
-        undo = self._restoring.on_failure
+        undo = self._undo
         directory, name = self._directory_for(file, file.path, undo)
         if file.is_regular:
             with closing(self._filled(file, _make_unnamed(directory))) as fd:
@@ -139,7 +142,7 @@ class Maker:
         return handle
 
     def other_names(self, file: File, handle: int) -> None:
-        undo = self._restoring.on_failure
+        undo = self._undo
         for path in file.links:
             if not os.path.lexists(path):
                 directory, name = self._directory_for(file, path, undo)
@@ -149,8 +152,8 @@ class Maker:
     def _directory_for(self, file: File, path: bytes, undo: ExitStack) -> tuple[int, bytes]:
         """Makes the directories that are missing, which `undo` removes again."""
         place, (*missing, name) = nearest_directory(self._root, path)
-        directory = place.handle
-        undo.callback(os.close, directory)
+        directory, scope = place.handle, self._scope or undo
+        scope.callback(os.close, directory)
         if not may_create_in(place):
             raise PermissionError(errno.EACCES, os.strerror(errno.EACCES))
         known = file.parents or []
@@ -159,7 +162,7 @@ class Maker:
             os.mkdir(part, 0o700, dir_fd=directory)
             undo.callback(_quietly, os.rmdir, part, directory)
             directory = _handle_if(directory, part, _is_new_directory)
-            undo.callback(os.close, directory)
+            scope.callback(os.close, directory)
             _set_owner(through(directory), uid, gid)
             os.chmod(through(directory), stat.S_IMODE(mode))
         return directory, name

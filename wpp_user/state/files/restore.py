@@ -7,7 +7,7 @@ import os
 import re
 import stat
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 
 from msgspec.structs import replace
@@ -129,23 +129,44 @@ class FileRestore:
         for index, file in order:
             if file.kind != "sysv" and not _is_about_job(file):
                 with _naming(file):
-                    self._handles[index] = self._provide(index, file)
-                    if file.kind == "named" and file.uses & record.CHANGES:
-                        restoring.job.part(Disks).will_change(file.path)
-                    if file.temporary:
-                        self._complete_temporary(index, file)
+                    if not (file.closed and self._provide_closed(index, file)):
+                        self._provide_held(index, file)
 
-    def _complete_temporary(self, index: int, file: File) -> None:
-        handle, names = self._handles[index], self._restoring.job.part(Temporaries)
-        remake.Maker(self._restoring, self._root).other_names(file, handle)
+    def _provide_held(self, index: int, file: File) -> None:
+        handle = self._handles[index] = self._provide(index, file)
+        if file.kind == "named" and file.uses & record.CHANGES:
+            self._restoring.job.part(Disks).will_change(file.path)
+        if file.temporary and index not in self._made:
+            self._complete_temporary(file, handle, remake.Maker(self._restoring, self._root))
+
+    def _provide_closed(self, index: int, file: File) -> bool:
+        """The usual cases keep no descriptor: there may be more such files than this process can open."""
+        with ExitStack() as scope:
+            place, verdict = self._judge(index, file)
+            handle = scope.enter_context(closing(place.handle)) if place else -1
+            if verdict.message or verdict.action not in (Action.USE, Action.CREATE):
+                return False
+            maker = remake.Maker(self._restoring, self._root, scope)
+            if verdict.action is Action.CREATE:
+                handle = scope.enter_context(closing(maker.named(file)))
+            if verdict.unchanged and file.contents.space:
+                self._remember(file, handle, found := os.fstat(handle), has_settled(found))
+            self._complete_temporary(file, handle, maker)
+        return True
+
+    def _complete_temporary(self, file: File, handle: int, maker: remake.Maker) -> None:
+        restoring, found = self._restoring, os.fstat(handle)
+        maker.other_names(file, handle)
         for path in (file.path, *file.links):
-            names.note(path)
-        found = os.fstat(handle)
+            restoring.job.part(Temporaries).note(path)
         is_new = (found.st_ino, birth(through(handle))) != (file.inode, file.born)
         if stat.S_ISDIR(file.mode) and is_new and os.geteuid() in (0, found.st_uid):
-            # Its own mode may not let anything be made in it.
-            os.chmod(through(handle), stat.S_IMODE(file.mode) | stat.S_IRWXU)
-            self._restoring.last_steps.append(partial(remake.set_attributes, file, handle))
+            remake.set_attributes(file, handle)
+            if file.mode & stat.S_IRWXU != stat.S_IRWXU:
+                # Its files are still to be made.
+                os.chmod(through(handle), stat.S_IMODE(file.mode) | stat.S_IRWXU)
+                kept = restoring.closing(os.dup(handle))
+                restoring.last_steps.append(partial(remake.set_attributes, file, kept))
 
     def fill_ipc_objects(self) -> None:
         """Once the job's processes exist: some of a semaphore's state is theirs."""
