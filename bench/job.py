@@ -84,7 +84,7 @@ class Job(support.Job):
         """Until the supervisor knows of that many bytes and, unless told not to, has drained them."""
 
         def ready() -> bool:
-            status = self.api.status()
+            status = self.api.status(files=False)
             known = status.drained_bytes + status.pending_bytes
             drained = status.pending_bytes <= self._sizes.pending or not status.draining
             return known >= at_least and drained

@@ -8,12 +8,13 @@ memory: a busy job is saved again and again. Each restore must give one whole ge
 files:  an ordinary user's job keeps changing its files, and is resumed with --changed-files rewind.
         After every ten cuts it ends, and its files must be those of a run without wpp.
 
-It stops at the first failure, and keeps the disk. Otherwise it prints a summary as JSON.
+It stops at the first failure, and keeps the disk. Otherwise it prints a summary as JSON, also if interrupted.
 Run scripts/test once first, for QEMU.
 """
 
 import argparse
 import json
+import signal
 import sys
 import time
 from collections import Counter
@@ -36,6 +37,7 @@ def main() -> None:
 
     start = time.monotonic()
     cuts = []
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
     with redirect_stdout(sys.stderr), Image() as image, Guest(image, arguments.seed) as guest:
         try:
             for cut in SCENARIOS[arguments.scenario](guest, arguments.cuts, arguments.seed):
@@ -44,6 +46,8 @@ def main() -> None:
         except (AssertionError, TimeoutError):
             print(f"The disk and the console's log are kept in {guest.keep()}")
             raise
+        except KeyboardInterrupt:
+            print("Interrupted")
     summary = {
         "scenario": arguments.scenario,
         "seed": arguments.seed,
@@ -56,6 +60,7 @@ def main() -> None:
         "seconds": round(time.monotonic() - start),
     }
     print(json.dumps(summary, indent=2))
+    sys.exit(0 if len(cuts) == arguments.cuts else 130)
 
 
 if __name__ == "__main__":

@@ -43,7 +43,7 @@ def _snapshot(run: Run, server: Server) -> None:
     server.wait_until_ready_to_save()
     with server.job.connect() as connection:
         seconds = _longest_pause(run, server, lambda: connection.ask("snapshot"))
-    server.job.api.status()  # It is answered after the snapshot's phases have been written.
+    server.job.api.status(files=False)  # It is answered after the snapshot's phases have been written.
     run.record("snapshot", seconds, phases=server.job.last_save(seconds).phases)
 
 

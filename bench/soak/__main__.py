@@ -14,6 +14,7 @@ import os
 import random
 import resource
 import shutil
+import signal
 import socket
 import sys
 import tempfile
@@ -115,6 +116,7 @@ def main() -> None:
     by_account: Counter[str] = Counter()
     failures: list[Failure] = []
     status = 0
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         for done in _soak(given, directory):
             by_workload[done.plan.workload] += done.generations
