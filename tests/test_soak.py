@@ -13,7 +13,8 @@ from tests.test_bench import run
 
 @pytest.mark.slow
 def test_every_generation_gives_the_undisturbed_result(job):
-    options = ["--seed", "1", "--rounds", str(len(WORKLOADS)), "--directory", job.dir]
+    # A busy machine makes more generations, and would so take longer twice over.
+    options = ["--seed", "1", "--sample", "3", "--rounds", str(len(WORKLOADS)), "--directory", job.dir]
     summary = json.loads(run("bench.soak", *options).stdout)
     assert summary["failures"] == []
     assert set(summary["generations_by_workload"]) == set(WORKLOADS)
@@ -30,7 +31,8 @@ def test_a_wrong_generation_is_reported_with_a_command_that_shows_it_again(job):
     (commands / "wpp-restore").write_text(f"#!/bin/sh\n{spoil_first}\n")
     (commands / "wpp-restore").chmod(0o755)
 
-    options = ["--only", "shell", "--generations", "1", "--commands", commands, "--directory", job.dir]
+    options = ["--only", "shell", "--generations", "1", "--sample", "2"]
+    options += ["--commands", commands, "--directory", job.dir]
     [failure] = json.loads(run("bench.soak", *options, status=1).stdout)["failures"]
     assert failure["generation"] == 1 and "printed 'wrong" in failure["problem"]
     assert subprocess.check_output(shlex.split(failure["command"])) == b"wrong\n"

@@ -41,12 +41,15 @@ def _parse() -> argparse.Namespace:
     add = parser.add_argument
     add("--generations", metavar="N", type=int, default=5000, help="restore at least N (default: 5000)")
     add("--rounds", metavar="N", type=int, help="stop after N rounds, however few generations they had")
+    add("--sample", metavar="N", type=int, help="restore at most N generations of a run, evenly spaced")
     add("--seed", type=int, default=1, help="for the order, the intervals and the options (default: 1)")
     add("--only", metavar="NAME", nargs="+", choices=WORKLOADS, help=f"of {', '.join(WORKLOADS)}")
     add("--load", metavar="N", type=int, default=1, help="processes that compute and write (default: 1)")
     add("--commands", metavar="DIR", type=Path, default=BIN, help="where another wpp-run is installed")
     add("--directory", metavar="DIR", type=Path, default="/var/tmp", help="for stores (default: /var/tmp)")
     given = parser.parse_args()
+    if any(count is not None and count < 1 for count in [given.generations, given.rounds, given.sample]):
+        parser.error("--generations, --rounds and --sample must be at least 1")
     if not os.access(given.commands / "wpp-run", os.X_OK):
         parser.error(f"there is no wpp-run in {given.commands}")
     if not os.access(given.directory, os.W_OK):
@@ -80,7 +83,7 @@ def _unused_port() -> int:
 
 def _soak(given: argparse.Namespace, directory: Path) -> Iterator[Round]:
     names = list(dict.fromkeys(given.only or WORKLOADS))
-    setup = Setup(given.commands.absolute(), directory / "programs", _unused_port(), given.load)
+    setup = Setup(given.commands.absolute(), directory / "programs", _unused_port(), given.load, given.sample)
     install([WORKLOADS[name] for name in names], setup.programs)
     expected: dict[tuple[str, str], Result] = {}
     generations = empty_rounds = 0

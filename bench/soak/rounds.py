@@ -1,6 +1,7 @@
 """One round of the soak: a run with snapshots, and then every generation of it, restored."""
 
 import json
+import math
 import os
 import shlex
 import shutil
@@ -34,6 +35,7 @@ class Setup:
     programs: Path
     port: int
     load: int
+    sample: int | None  # The most generations to restore of one run.
 
 
 @dataclass(frozen=True)
@@ -115,7 +117,8 @@ class Round:
     def _restore_each(self, numbers: list[int], expected: Result) -> None:
         # Newest first: files that have gone back to one generation cannot go forward to a later one.
         printed = False
-        for number in reversed(numbers):
+        step = math.ceil(len(numbers) / self.setup.sample) if self.setup.sample and numbers else 1
+        for number in reversed(numbers[::step]):
             if self.failures and self._workload.writes_files:
                 return  # Another rewind would destroy the evidence.
             argv = [*self._restore(number), "--every", "none"]
