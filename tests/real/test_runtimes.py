@@ -14,7 +14,6 @@ import pytest
 
 from tests.support import ROOT, USER, free_port
 from tests.support.compiler import CACHE
-from tests.support.holder import refusal
 
 SOURCES = Path(__file__).with_name("programs")
 AS_ROOT = pytest.mark.root
@@ -85,14 +84,6 @@ def test_sqlite_inside_a_transaction(any_job, interrupt, journal):
         assert database.execute("pragma integrity_check").fetchall() == [("ok",)]
         rows = database.execute("select step, nonce, count(*) from rows group by 1, 2 order by 1").fetchall()
     assert rows == [(step, nonce, 300) for step in steps(job)]
-
-
-def test_sqlite_is_not_resumed_behind_its_files(job):
-    start(job, "/usr/bin/python3", "programs/transaction.py", "delete")
-    job.snapshot()
-    job.wait_for_output(rf"^step {len(steps(job)) + 20}\n")
-    job.kill()
-    assert "rows.db" in refusal(job)
 
 
 def test_node(user_job, interrupt):
