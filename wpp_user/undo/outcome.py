@@ -58,9 +58,16 @@ def log_unlisted(plan: Plan, history: Writer, newest: int) -> None:
     history.append(Flushed())
 
 
-def carry_out(plan: Plan, history: Writer, newest: int, warn: Callable[[str], None], since: str) -> None:
+def carry_out(
+    plan: Plan,
+    history: Writer,
+    newest: int,
+    warn: Callable[[str], None],
+    since: str,
+    before_making: Callable[[bytes], object] = bool,
+) -> None:
     steps = [] if plan.record.gap else list(plan.record.steps.values())
-    rewind = Rewind(plan, history)
+    rewind = Rewind(plan, history, before_making)
     try:
         if plan.steps or steps:
             log_unlisted(plan, history, newest)

@@ -11,6 +11,7 @@ from wpp_user.errors import RestoreFailed, StoreDamaged
 from wpp_user.firmware import FileBytes
 from wpp_user.linux.fds import closing
 from wpp_user.state.context import Restoring
+from wpp_user.state.files.inode_numbers import InodeNumbers
 from wpp_user.state.files.inodes import version
 from wpp_user.state.files.record import APPENDS, CHANGES
 from wpp_user.state.files.temporary import Temporaries
@@ -106,8 +107,10 @@ class UndoRestore:
         recorder = job.part(Recorder)
         recorder.history.begin_no_earlier_than(self.record.position)
         newest = max(generation.number for generation in job.firmware.generations())
+        numbers = self._restoring.part(InodeNumbers)
+        numbers.reserve(self._image.files.files)
         if self._policy != "keep":
-            outcome.carry_out(plan, recorder.history, newest, job.warn, "the save")
+            outcome.carry_out(plan, recorder.history, newest, job.warn, "the save", numbers.release)
         else:
             try:
                 if plan.unlisted:

@@ -10,7 +10,7 @@ from __future__ import annotations
 import errno
 import os
 import stat
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 
 from wpp_user.errors import RestoreFailed
@@ -72,8 +72,8 @@ class _Batch:
 
 
 class Rewind:
-    def __init__(self, plan: Plan, history: Writer) -> None:
-        self._plan, self._history = plan, history
+    def __init__(self, plan: Plan, history: Writer, before_making: Callable[[bytes], object]) -> None:
+        self._plan, self._history, self._before_making = plan, history, before_making
         self.set_aside = SetAside(os.path.dirname(history.path))
         self.shared: list[bytes] = []  # New directories that stay, for the files of others in them.
         self._file_systems: dict[int, int] = {}
@@ -200,6 +200,7 @@ class Rewind:
     def _make(
         self, path: bytes, directory: int, name: bytes, node: Node, copy: Copy | None, user: User | None
     ) -> None:
+        self._before_making(path)
         with acting_as(user):
             if stat.S_ISDIR(node.mode):
                 os.mkdir(name, 0o700, dir_fd=directory)

@@ -15,6 +15,7 @@ from wpp_user.linux.fds import closing, through
 from wpp_user.state.context import Restoring
 from wpp_user.state.files import record
 from wpp_user.state.files.extents import chunks, whole_pages
+from wpp_user.state.files.inode_numbers import InodeNumbers, give_name, make_unnamed
 from wpp_user.state.files.paths import may_create_in, nearest_directory
 from wpp_user.state.files.record import File
 
@@ -131,9 +132,10 @@ class Maker:
         undo = self._undo
         directory, name = self._directory_for(file, file.path, undo)
         if file.is_regular:
-            with closing(self._filled(file, _make_unnamed(directory))) as fd:
+            reserved = self._restoring.part(InodeNumbers).take(file.path)
+            with closing(self._filled(file, make_unnamed(directory) if reserved is None else reserved)) as fd:
                 set_attributes(file, fd)
-                os.link(through(fd), name, dst_dir_fd=directory, follow_symlinks=True)
+                give_name(fd, file.path, directory)
                 undo.callback(_quietly, os.unlink, name, directory)
                 return _handle_if(directory, name, lambda found: os.path.samestat(found, os.fstat(fd)))
         handle = _make_node(file, directory, name)
@@ -186,10 +188,6 @@ def _quietly(remove: Callable[..., None], name: bytes, directory: int) -> None:
         remove(name, dir_fd=directory)
 
 
-def _make_unnamed(directory: int) -> int:
-    return os.open(b".", os.O_RDWR | os.O_TMPFILE, 0o700, dir_fd=directory)
-
-
 def _make_node(file: File, directory: int, name: bytes) -> int:
     if stat.S_ISDIR(file.mode):
         os.mkdir(name, 0o700, dir_fd=directory)
@@ -206,7 +204,7 @@ def _make_node(file: File, directory: int, name: bytes) -> int:
 
 def _make_and_remove(file: File, directory: int, name: bytes) -> int:
     if file.linkable:
-        return _make_unnamed(directory)
+        return make_unnamed(directory)
     try:
         fd = (
             os.open(name, _NEW, 0o700, dir_fd=directory)
