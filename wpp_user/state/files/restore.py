@@ -138,6 +138,12 @@ class FileRestore:
             self._restoring.job.part(Disks).will_change(file.path)
         if file.temporary and index not in self._made:
             self._complete_temporary(file, handle, remake.Maker(self._restoring, self._root))
+            if file.uses & record.UPDATES and os.fstat(handle).st_ino != file.inode:
+                warning = (
+                    f"{file} is back under another inode number. A library that knows its open files by "
+                    "number, as HDF5 and SQLite do, may take another file for it."
+                )
+                self._restoring.last_steps.append(partial(self._restoring.job.warn, warning))
 
     def _provide_closed(self, index: int, file: File) -> bool:
         """The usual cases keep no descriptor: there may be more such files than this process can open."""
