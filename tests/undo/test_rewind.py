@@ -203,3 +203,23 @@ def test_root_rewinds_with_the_rights_of_the_job(job):
     script.resume()
     assert (secret / "x").read_text() == "secret"
     assert os.listdir(job.dir) == ["old"] and (job.dir / "old").stat().st_uid == USER.uid
+
+
+@pytest.mark.parametrize("call", ["os.unlink('a')", "os.rename('a', 'c')", "os.rename('b', 'a')"])
+@pytest.mark.parametrize("earlier", ["open('a', 'a').write('new')", "Path('a').write_text('new')"])
+def test_a_last_call_that_a_power_cut_has_lost(script, earlier, call):
+    script.start("Path('a').write_text('a'); Path('b').write_text('b')")
+    before = describe(script.dir)
+    script.job.snapshot()
+    script.do(earlier)
+    # The disk holds the files as they were before the call, and the log as it was after it.
+    on_disk = {name: script.job.root / name for name in "ab"}
+    script.do(call)
+    script.job.kill()
+    for path in [*script.dir.iterdir(), *(script.job.store / "undo").glob("file-*")]:
+        path.rename(on_disk["b" if path.read_text() == "b" else "a"])
+    for name, path in on_disk.items():
+        path.rename(script.dir / name)
+    os.utime(script.job.store / "lock")
+    script.resume("--changed-files", "rewind")
+    assert describe(script.dir) == before

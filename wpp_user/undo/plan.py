@@ -14,10 +14,11 @@ from wpp_user.state.files import filesystems
 from wpp_user.state.files.contents import samples
 from wpp_user.state.files.inodes import birth, open_to_read
 from wpp_user.undo import ended
-from wpp_user.undo.entries import CONTENTS, LENGTH, AnyStep, Changed, Created, Moved, Node, Removed
+from wpp_user.undo.entries import CONTENTS, LENGTH, AnyStep, Changed, Created, Moved, Removed
 from wpp_user.undo.history import History, boot_id
 from wpp_user.undo.lookup import is_below, parent_of, with_ancestors
 from wpp_user.undo.nodes import has_attributes
+from wpp_user.undo.places import GONE, is_hidden, is_node, look, present_places
 from wpp_user.undo.record import Key, Record
 from wpp_user.undo.saved import open_copy
 
@@ -32,7 +33,6 @@ _SLACK_HERE, _SLACK_ELSEWHERE = 10 * _SECOND, 120 * _SECOND
 # For a file system that stamps files by a server's clock.
 _SLACK_OF_A_SERVER = 2 * _SECOND
 _OWN_CLOCK = {*filesystems.DISKS, *filesystems.IN_MEMORY, filesystems.OVERLAY}
-_GONE = b"\0"  # Goes before the path of a file that a later step has removed.
 
 
 class Change(NamedTuple):
@@ -88,7 +88,7 @@ class Plan:
         return booted + _SECOND if (booted := ended.boot_time()) > touched else _NEVER
 
     def _examine(self) -> None:
-        places = _present_places([step for _, step in self.steps])
+        places = present_places([step for _, step in self.steps])
         by_inode: dict[Inode, list[tuple[Changed, bytes]]] = {}
         self.names = Counter(step.path for _, step in self.steps if not isinstance(step, Changed))
         self.names.update(step.to for _, step in self.steps if isinstance(step, Moved))
@@ -111,7 +111,7 @@ class Plan:
         self.present_files = [
             place
             for (_, step), place in zip(self.steps, places, strict=True)
-            if self.changes.keys() & {step.path, place} and id(step) not in self._dropped and _look(place)
+            if self.changes.keys() & {step.path, place} and id(step) not in self._dropped and look(place)
         ]
         self.steps = [each for each in self.steps if id(each[1]) not in self._dropped] if self.changes else []
 
@@ -144,7 +144,7 @@ class Plan:
         return not self.is_copy and (birth(place, follow=False) or found.st_ctime_ns) > vacated
 
     def _created_one(self, step: Created, place: bytes) -> None:
-        if not (found := _look(place)):
+        if not (found := look(place)):
             return
         is_foreign = self._is_foreign(place, found)
         if self._came_after_the_job(step, place, found) or (is_foreign and stat.S_ISDIR(found.st_mode)):
@@ -155,7 +155,7 @@ class Plan:
             self._note(place, "created")
 
     def _removed(self, step: Removed, place: bytes) -> None:
-        found = _look(place)
+        found = look(place)
         if found and is_node(place, found, step.node):
             return
         if found and (self._is_foreign(place, found) or self._came_after_the_job(step, place, found)):
@@ -167,10 +167,10 @@ class Plan:
         self.as_saved.add(step.path)
 
     def _moved(self, step: Moved, place: bytes) -> None:
-        source = _look(step.path)
+        source = look(step.path)
         if source and source.st_ino == step.inode:
             return
-        found = _look(place)
+        found = look(place)
         if found and not step.is_directory and self._is_foreign(place, found):
             self.foreign[place] = None
         # Only another step can explain that the place which the file has left is taken again.
@@ -182,7 +182,7 @@ class Plan:
 
     def _check_directory(self, step: AnyStep, place: bytes) -> None:
         directory = parent_of(place)
-        if place.startswith(_GONE) or (os.path.realpath(directory) == directory and os.path.isdir(directory)):
+        if place.startswith(GONE) or (os.path.realpath(directory) == directory and os.path.isdir(directory)):
             return
         if os.path.lexists(directory) and self.names.keys().isdisjoint(with_ancestors(parent_of(step.path))):
             self.broken[step.path] = "the way to it now leads through a symbolic link"
@@ -195,12 +195,14 @@ class Plan:
         level = max(step.level for step, _ in steps)
         only_appends = level == LENGTH and all(step.appends or step.level < LENGTH for step, _ in steps)
         stays = only_appends and not self._cut_appends and not any(step.temporary for step, _ in steps)
-        if place.startswith(_GONE) or is_below(place, self.history.path):
+        if place.startswith(GONE) or is_below(place, self.history.path):
             if stays:
                 self.repeats[first.path] = Change(first.path, "appended", first.stream)
+            else:
+                self._note(first.path, "changed", first.stream)
             return not stays
-        if not (found := _look(place)):
-            return _is_hidden(place) or self._missing(first)
+        if not (found := look(place)):
+            return is_hidden(place) or self._missing(first)
         self._check_directory(first, place)
         # An overlay gives a file a new time of birth at its first change.
         is_same = (
@@ -265,50 +267,3 @@ class Plan:
         with suppress(PermissionError), closing(open_to_read(place)) as fd:
             return step.samples in (None, samples(fd, step.node.size))
         return True
-
-
-def is_node(path: bytes, found: os.stat_result, node: Node, *, follow: bool = False) -> bool:
-    same = found.st_ino == node.inode and stat.S_IFMT(found.st_mode) == stat.S_IFMT(node.mode)
-    return same and birth(path, follow=follow) == node.born
-
-
-def _look(path: bytes) -> os.stat_result | None:
-    try:
-        return None if path.startswith(_GONE) else os.lstat(path)
-    except OSError:
-        return None
-
-
-def _is_hidden(path: bytes) -> bool:
-    """By a directory that the job has closed to itself, and that the rewind will open."""
-    try:
-        os.lstat(path)
-    except OSError as error:
-        return isinstance(error, PermissionError)
-    return False
-
-
-def _present_places(steps: list[AnyStep]) -> list[bytes]:
-    """Where the file of each step is now, if all later steps have happened."""
-    now: dict[bytes, bytes] = {}
-
-    def place(path: bytes) -> bytes:
-        known = next((name for name in with_ancestors(path) if name in now), None) if now else None
-        return path if known is None else now[known] + path[len(known) :]
-
-    places = []
-    for step in reversed(steps):
-        places.append(place(step.to if isinstance(step, Moved) else step.path))
-        if isinstance(step, Removed):
-            now[step.path] = _GONE + step.path
-        elif isinstance(step, Moved):
-            ends = {step.to: step.path} | ({step.path: step.to} if step.exchanged_for else {})
-            earlier = {old: place(new) for new, old in ends.items()}
-            for name in list(now) if step.is_directory else ():
-                if end := next((end for end in (step.path, step.to) if is_below(name, end)), None):
-                    present = now.pop(name)
-                    if end in ends:
-                        earlier[ends[end] + name[len(end) :]] = present
-            now[step.to] = _GONE + step.to
-            now |= earlier
-    return places[::-1]

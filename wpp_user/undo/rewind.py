@@ -35,7 +35,8 @@ from wpp_user.undo.entries import (
 from wpp_user.undo.history import Writer
 from wpp_user.undo.lookup import is_below, with_ancestors
 from wpp_user.undo.nodes import set_attributes
-from wpp_user.undo.plan import Plan, is_node
+from wpp_user.undo.places import is_node
+from wpp_user.undo.plan import Plan
 from wpp_user.undo.record import Key
 from wpp_user.undo.rights import acting_as, directory_of, opened_up
 from wpp_user.undo.saved import open_copy
