@@ -176,7 +176,7 @@ static void work(const char *limit)
     while (limit ? steps < strtoul(limit, NULL, 10) : access("/run/stop", F_OK) != 0) {
         take_step(steps++);
         if (!limit)
-            usleep(20 * 1000);
+            usleep(2000);
     }
     char name[16];
     snprintf(name, sizeof name, "steps.%d", worker);
