@@ -14,7 +14,9 @@ from wpp_user import api
 
 BATCH = Path(__file__).with_name("batch")
 CRASHES = int(os.environ.get("WPP_TEST_CRASHES", "3"))
-_EXPECTED = re.compile(r"wpp-run: (rewound|restored|the job's earlier output|(\S+/std(out|err).\d+,? )+grew)")
+_EXPECTED = re.compile(
+    r"wpp-run: (rewound|restored|the job's earlier output|(\S+/std(out|err).\d+,? )+grew|.* another inode)"
+)
 
 
 class Machine:
@@ -34,8 +36,10 @@ class Machine:
 
 def with_only_loopback(job):
     """Comes before `Machine`, which gives up root."""
-    spawn, script = job.spawn, "ip link set lo up && echo && exec sleep infinity"
-    holder = spawn("unshare", "--net", "sh", "-c", script, stdout=subprocess.PIPE, user=ROOT.uid)
+    # With no TIME_WAIT, as after a reboot. A restore would wait up to a minute for the job's old ports.
+    script = "ip link set lo up; echo 0 > /proc/sys/net/ipv4/tcp_max_tw_buckets; echo; exec sleep infinity"
+    spawn = job.spawn
+    holder = spawn("unshare", "--net", "sh", "-ec", script, stdout=subprocess.PIPE, user=ROOT.uid)
     assert holder.stdout.readline()
     job.spawn = lambda *argv, **popen: spawn("nsenter", "--net", "--target", holder.pid, *argv, **popen)
 
