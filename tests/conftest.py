@@ -1,5 +1,6 @@
 import os
 import random
+import signal
 from contextlib import ExitStack
 
 import pytest
@@ -18,6 +19,10 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
+    # A shell ignores these for a command in the background, and the jobs of the tests would inherit that.
+    for number, action in ((signal.SIGINT, signal.default_int_handler), (signal.SIGQUIT, signal.SIG_DFL)):
+        if signal.getsignal(number) == signal.SIG_IGN:
+            signal.signal(number, action)
     config.addinivalue_line("markers", "root: needs root, and is skipped without")
     config.addinivalue_line("markers", "slow: takes more than a few seconds, so it starts early")
 
