@@ -65,7 +65,7 @@ class Connection:
             store = os.open(directory.path, os.O_PATH)
             try:
                 with suppress(ConnectionRefusedError):
-                    return cls(owner.address(directory), store=store)
+                    return cls(owner.address(directory), store=store if owner.is_here else None)
             finally:
                 os.close(store)
             if not owner.is_here and directory.is_locked():
