@@ -8,7 +8,7 @@ from tests.real.crashes import crash_and_compare
 from tests.support import USER
 from tests.support.mounts import Mounts
 
-MPIRUN = "mpirun -n 2 --oversubscribe --mca btl self,vader --mca mpi_yield_when_idle 1"
+MPIRUN = "mpirun -n 2 --oversubscribe --mca mpi_yield_when_idle 1"
 
 # The command, and what builds it.
 JOBS = {

@@ -21,6 +21,7 @@ SERVER = LISTENS | SYNCS
 
 _PTY_MAJORS = range(136, 144)
 _OTHERS_MAY_ENTER = stat.S_IXGRP | stat.S_IXOTH
+_RANKS_PORTS = range(1024, 2048)  # Each rank of Open MPI takes the first that is free from 1024 on.
 _MPI = re.compile(rb"/(libopen-pal|libpmix)[.-]")
 
 
@@ -45,9 +46,10 @@ def _is_private(job: Job, path: bytes) -> bool:
 
 
 def _is_for_mpi(pid: int, port: int) -> bool:
-    """The launcher and each rank listen on ports that the kernel picks, also on a single node."""
+    """The launcher and each rank listen for each other, also on a single node. Nobody chose these ports."""
     low, high = map(int, procfs.read("sys", "net/ipv4/ip_local_port_range").split())
-    return (not port or low <= port <= high) and _MPI.search(procfs.read(pid, "maps")) is not None
+    is_automatic = not port or low <= port <= high or port in _RANKS_PORTS
+    return is_automatic and _MPI.search(procfs.read(pid, "maps")) is not None
 
 
 def is_pty(found: os.stat_result) -> bool:
