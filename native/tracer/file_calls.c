@@ -273,6 +273,7 @@ void tracer_allow_file_call(int tid, int follow)
     if (follow && !thread->call.kind)
         thread->call = (struct tracer_event){EVENT_FILE_DONE, thread->pid, tid, 0, {0}};
     tracer_unpark(tid);
+    expect_stop();
 }
 
 void tracer_finish_file_call(int tid)
@@ -280,6 +281,7 @@ void tracer_finish_file_call(int tid)
     struct thread *thread = thread_find(tid);
     if (thread && thread->file_call.kind == EVENT_FILE_DONE)
         tracer_unpark(tid);
+    expect_stop();
 }
 
 /* A call that has no record yet must not be made. The thread goes back to the instruction, and stops anew. */

@@ -111,6 +111,8 @@ int read_proc(pid_t tid, const char *name, char *text, size_t size);
 
 /* stops.c */
 extern bool hold_newcomers;
+/* Makes the next tracer_serve wait awake at first, however long Python takes until then. */
+void expect_stop(void);
 /* Handles the stops that have happened; if there are none, waits for one until the deadline (-1: never). */
 void serve_stops(int64_t deadline_us);
 /* Ends a stop for a signal, and delivers this one, or none. */

@@ -19,6 +19,7 @@ bool hold_newcomers;
 static bool intercepting;
 static int child_signals = -1, unheld;
 static int64_t linger_until;
+static bool expects_stop;
 
 static void set_wanted(struct thread *thread, bool wanted)
 {
@@ -283,12 +284,20 @@ void serve_stops(int64_t deadline_us)
     }
 }
 
+void expect_stop(void)
+{
+    expects_stop = true;
+}
+
 int tracer_serve(const int *fds, int count, int64_t timeout_us)
 {
     struct pollfd watched[MOST_FDS + 1];
     int64_t deadline = timeout_us < 0 ? -1 : now_us() + timeout_us;
     if (count > MOST_FDS)
         return -EINVAL;
+    if (expects_stop)
+        linger_until = now_us() + LINGER_US;
+    expects_stop = false;
     for (int ready = 0;;) {
         bool busy = collect_or_linger();
         if (ready)

@@ -41,6 +41,7 @@ def test_every_version_can_be_read_back(job, moments):
             if moments.random() < 0.3:
                 mirror.prepare(file.fileno(), bool, stamps_stores=True)
                 os.pwrite(file.fileno(), b"late", moments.randrange(MIB))
+                mirror.note_freeze(file.fileno())
             versions.append((mirror.update(file.fileno(), hurry=True), (job.dir / "file").read_bytes()))
     for copy, expected in versions:
         assert contents(history, copy, len(expected)) == expected
@@ -54,6 +55,7 @@ def test_a_change_that_was_written_back_before_the_freeze_is_found(job):
         mirror.prepare(file.fileno(), bool, stamps_stores=True)
         os.pwrite(file.fileno(), b"late", 12345)
         os.fsync(file.fileno())
+        mirror.note_freeze(file.fileno())
         assert (
             contents(history, mirror.update(file.fileno(), hurry=True), MIB)
             == (job.dir / "file").read_bytes()

@@ -104,6 +104,8 @@ class Save:
         live = self._borrow(threads)
         last_id = init.last_id()
         subject.catch_up()
+        if not last:
+            recorder.note_freeze()
         self._phase("freeze")
 
         spaces = {each: subject.spaces.of(each.pid, each.stat) for each in live.values()}

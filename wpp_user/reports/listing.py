@@ -76,7 +76,7 @@ def _read_store(directory: Directory, found: Entry) -> None:
 
 def _room_taken(directory: Directory) -> int:
     """The saves count even if a backup has given them another name."""
-    total = space.usage(directory.path).size
+    total = space.usage(os.path.realpath(directory.path)).size
     with suppress(FileNotFoundError):
         data = os.lstat(directory.file(DATA))
         total += data.st_blocks * 512 * (data.st_nlink > 1)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import fcntl
 import os
 import re
+import time
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from functools import partial
@@ -28,6 +29,7 @@ _STEP = 16 << 20
 _MOST_THREADS = 4
 _MOST_LAYERS = 64
 _ATTEMPTS = 2
+_TICK = 0.02  # Timestamps move at least this often, where there are reflinks.
 
 
 def reflink(source: int, sink: int) -> bool:
@@ -53,6 +55,7 @@ class Mirror:
         self._data: Extents = []  # Where the layers may have more than zeros.
         self._is_partial = self._is_trusted = False
         self._dirty: DirtyPages | None = None  # Since the last update, if that can be told.
+        self._changed: Extents | None = None  # What it showed at the freeze.
         self._settled: Version | None = None  # The file's at that update, if any change must show in it.
         # A long write sets the timestamps as it begins, so they count only after a look at the stopped job.
         self._settling: Version | None = None
@@ -73,7 +76,7 @@ class Mirror:
         return self._is_partial or size > self._layers[-1].size * 1.05
 
     def start_again(self) -> None:
-        self._dirty = self._settled = self._settling = None
+        self._dirty = self._changed = self._settled = self._settling = None
         self._layers, self._hashes, self._data = [], Hashes(), []
 
     def distrust_dirty_pages(self) -> None:
@@ -91,6 +94,7 @@ class Mirror:
             self._is_trusted, self._dirty, self._settling = True, None, None
             write_back(fd)
             if self._is_reflink:
+                self._clone_if_idle(fd, stop)
                 return
             dirty = DirtyPages(fd)
             if not self.update(fd, hurry=True, stop=stop) or self._is_reflink:
@@ -104,6 +108,19 @@ class Mirror:
             # The disk was busy, perhaps with this very copy.
             make_durable(self._history, [Copy(layers=self._layers)])
 
+    def _clone_if_idle(self, fd: int, stop: Callable[[], bool]) -> None:
+        """A reflink waits for the writes that are under way, and any later one moves the timestamps."""
+        before = version(os.fstat(fd))
+        time.sleep(_TICK)
+        if version(os.fstat(fd)) == before and self.update(fd, hurry=True, stop=stop) and self._is_reflink:
+            self._settled = before
+
+    def note_freeze(self, fd: int | None) -> None:
+        """Must come before the save writes to the disk. `fd` is for the file, if it has been prepared."""
+        dirty, self._dirty, self._changed = self._dirty, None, None
+        if dirty and fd is not None and self._is_trusted:
+            self._changed = dirty.changed(fd, os.fstat(fd).st_size)
+
     def _is_current(self, found: os.stat_result) -> bool:
         return self._settled == version(found) and self.is_whole
 
@@ -113,11 +130,10 @@ class Mirror:
 
     def _suspect_parts(self, fd: int, size: int) -> Extents:
         """Also brings `_data` up to date."""
-        dirty, self._dirty, beyond = self._dirty, None, [(whole_pages(size), 2**63)]
+        changed, self._changed, beyond = self._changed, None, [(whole_pages(size), 2**63)]
         if self._is_current(os.fstat(fd)):
             return []
         self._settled, self._settling = self._settling, None
-        changed = dirty.changed(fd, size) if dirty and self._is_trusted else None
         self._data = without(
             merged(self._data + (data_extents(fd, size) if changed is None else changed)), beyond
         )
@@ -127,13 +143,16 @@ class Mirror:
         """`stop` is for when the job runs meanwhile. If that says so, this returns None, and the next
         update has less to copy. `make_durable` must follow."""
         if stop:
-            self._settling = None
+            self._settling = self._dirty = self._changed = None
         if not self.is_whole or len(self._layers) > 4 * _MOST_LAYERS:
             self.start_again()
         self._history.keep(layer.name for layer in self._layers)
         size, self._new_names, self._is_partial = os.fstat(fd).st_size, [], False
         try:
+            if self._is_reflink and self._is_current(os.fstat(fd)):
+                return Copy(layers=self._layers.copy())
             if clone := self._clone(fd, size):
+                self._settled = None
                 self._layers, self._hashes, self._data = [clone], Hashes(), []
                 return Copy(layers=[clone])
             if self._is_reflink:

@@ -6,7 +6,7 @@ import os
 import stat
 import threading
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 
 from wpp_user.linux.fds import closing, identity
 from wpp_user.state.context import Job
@@ -35,6 +35,7 @@ class Images:
         self._thread: threading.Thread | None = None
         self._stopping = False
         self.may_copy_ahead = True  # Until that fails, as on a full disk.
+        self._prepared: dict[Identity, bytes] = {}
         self._ready: dict[Identity, Copy | Exception] = {}
         self.fd = os.eventfd(0, os.EFD_NONBLOCK | os.EFD_CLOEXEC)
 
@@ -115,7 +116,17 @@ class Images:
         self.stop()
         magic_of = self._job.part(filesystems.FileSystems).magic
         mirrors = [(path, self._mirror(found), magic_of(found.st_dev, path)) for path, found in files]
+        self._prepared = {identity(found): path for path, found in files}
         self.start(work)
+
+    def note_freeze(self) -> None:
+        prepared, self._prepared = self._prepared, {}
+        for key, mirror in self._mirrors.items():
+            with ExitStack() as scope:
+                fd = None
+                with suppress(KeyError, OSError):
+                    fd = scope.enter_context(closing(open_to_read(prepared[key])))
+                mirror.note_freeze(fd if fd is not None and identity(os.fstat(fd)) == key else None)
 
     def note_resize(self, found: os.stat_result) -> None:
         if mirror := self._mirrors.get(identity(found)):

@@ -167,6 +167,11 @@ class Recorder:
         self._images.forget_ready()
         self.holds_up_calls = self.is_preparing = False
 
+    def note_freeze(self) -> None:
+        """For a snapshot, before it writes anything."""
+        self.stop_background()
+        self._images.note_freeze()
+
     def interrupt(self) -> None:
         """A save needs the disk and the processors."""
         self._images.interrupt()

@@ -15,6 +15,8 @@ from wpp_user.undo.entries import Copy, Layer
 from wpp_user.undo.hashes import BLOCK, Hashes
 from wpp_user.undo.history import History
 
+_FINE = 16 << 10
+
 
 class Saved:
     """The bytes of a copy, ready to be read."""
@@ -33,8 +35,10 @@ class Saved:
     def differences(self, fd: int) -> Iterator[tuple[int, bytes]]:
         """The pieces that the file does not hold. What lies past the copy's end is not looked at."""
         for offset, data in self.pieces():
-            if os.pread(fd, len(data), offset) != data:
-                yield offset, data
+            if (present := os.pread(fd, len(data), offset)) != data:
+                for at, length in chunks([(0, len(data))], _FINE):
+                    if present[at : at + length] != data[at : at + length]:
+                        yield offset + at, data[at : at + length]
         size = min(self._size, os.fstat(fd).st_size)
         for offset, length in chunks(without(data_extents(fd, size), [*self.extents, (size, 2**63)])):
             if os.pread(fd, length, offset).strip(b"\0"):
