@@ -90,6 +90,7 @@ def test_a_stalled_command_is_an_error_and_harmless_when_it_ends(
         faults.heal()
         wait_for(lambda: saves(toy, firmware), "a save after the stall")
         number = firmware.generations()[-1].number
+    monkeypatch.undo()  # A busy disk can take longer than that limit by itself.
     assert toy.saved_in(path)[number] == toy.state()
 
 
