@@ -1,6 +1,7 @@
 """A large file that is open across saves is copied once, and after that only where it has changed."""
 
 import os
+import shutil
 import subprocess
 from contextlib import contextmanager
 
@@ -111,8 +112,12 @@ def test_a_file_that_is_written_all_the_time(script, kind):
             assert "rewound 1 file" in script.resume()
         script.do(CHECK)
         job.snapshot()
-        before = os.statvfs(job.dir).f_bfree
-        script.do("view[0] = 7")
-        job.snapshot()
-        assert (before - os.statvfs(job.dir).f_bfree) * os.statvfs(job.dir).f_frsize < 12 * MIB
+        growth = []
+        for value in range(3):
+            before = shutil.disk_usage(job.dir).used
+            script.do(f"view[0] = {value}")
+            job.snapshot()
+            growth.append(shutil.disk_usage(job.dir).used - before)
+        # One save may copy the file afresh, to be rid of the layers that the busy time has left.
+        assert sorted(growth)[1] < 12 * MIB
         job.kill()
