@@ -223,3 +223,22 @@ def test_a_last_call_that_a_power_cut_has_lost(script, earlier, call):
     os.utime(script.job.store / "lock")
     script.resume("--changed-files", "rewind")
     assert describe(script.dir) == before
+
+
+@pytest.mark.parametrize("saved_again", [False, True])
+def test_a_removal_that_failed_leaves_no_second_name_after_a_power_cut(script, saved_again):
+    job = script.job
+    script.start("Path('a').write_text('old')")
+    job.snapshot()
+    script.do("import contextlib\nwith contextlib.suppress(NotADirectoryError): os.rmdir('a')")
+    script.do("Path('later').touch()")
+    if saved_again:
+        job.snapshot()
+    job.kill()
+    logged = log.read(bytes(job.store / "undo/1.log")).entries
+    (removal,) = (entry for entry in logged if isinstance(entry, entries.Removed))
+    # The cut has kept the log, and lost the unlink that followed the failed call.
+    os.link(job.dir / "a", job.store / "undo" / os.fsdecode(removal.kept))
+    script.resume()
+    script.do("assert os.stat('a').st_nlink == 1")
+    assert script.read("a") == "old"

@@ -20,7 +20,7 @@ from wpp_user.errors import StoreDamaged
 from wpp_user.linux import procfs
 from wpp_user.text import shown, size
 from wpp_user.undo import log
-from wpp_user.undo.entries import Entry, Header, is_change, stored_names
+from wpp_user.undo.entries import Cancelled, Entry, Header, Removed, is_change, stored_names
 from wpp_user.undo.log import Log, sync_directory
 
 # An empty file in a log's place says that the job ran on with a record that was given up, or with none.
@@ -100,7 +100,7 @@ class Writer(History):
             with suppress(StoreDamaged):
                 if kind == LOG and (header := self.header(number)):
                     entries, length = self._contents(number)
-                    self._needed_by |= {name: number for entry in entries for name in stored_names(entry)}
+                    self._needed_by |= dict.fromkeys(_needed_names(entries), number)
                     self._newest[number] = header.newest
                     self.has_changes |= any(map(is_change, entries))
                     if number == max(self.kinds):
@@ -258,6 +258,17 @@ class Writer(History):
         for name in names:
             with suppress(OSError):
                 os.unlink(self.file(name))
+
+
+def _needed_names(entries: list[Entry]) -> list[bytes]:
+    """A crash can leave the link of a removal that failed, which the job would see as a second name."""
+    failed = {index for entry in entries if isinstance(entry, Cancelled) for index in entry.indexes}
+    return [
+        name
+        for index, entry in enumerate(entries)
+        if not (index in failed and isinstance(entry, Removed) and entry.kept)
+        for name in stored_names(entry)
+    ]
 
 
 def _sync_file(path: bytes) -> None:
